@@ -1,0 +1,60 @@
+package control
+
+import "time"
+
+// Status describes a running daemon. Its counters start at zero with each process.
+type Status struct {
+	Version string `json:"version"`
+	PID     int    `json:"pid"`
+	// SupervisorPID is the parent that restarts the daemon, or 0 without --supervise.
+	SupervisorPID int       `json:"supervisor_pid,omitempty"`
+	Started       time.Time `json:"started"`
+	// Dirs are the local directories, with symbolic links resolved.
+	Dirs []string `json:"dirs"`
+	// TLS says whether the data ports are encrypted.
+	TLS bool `json:"tls"`
+	// Apps is the number of registered applications.
+	Apps int `json:"apps"`
+	// Protocols has an entry for each port that is open: "hadoop", "tez".
+	Protocols  map[string]ProtocolStatus `json:"protocols"`
+	Sent       SentBytes                 `json:"sent_bytes"`
+	IndexCache CacheStatus               `json:"index_cache"`
+	// OpenFiles is the number of data files in the descriptor table.
+	OpenFiles int `json:"open_files"`
+}
+
+// ProtocolStatus describes one port.
+type ProtocolStatus struct {
+	// Listen is the address that the port is bound to.
+	Listen string `json:"listen"`
+	// Connections is the number open now.
+	Connections int `json:"connections"`
+	// Requests counts every request, failed ones too.
+	Requests int64 `json:"requests"`
+	// Segments counts the segments sent, empty ones too.
+	Segments int64 `json:"segments"`
+	// Bytes is the stored size of those segments, without headers.
+	Bytes int64 `json:"bytes"`
+	// Errors counts failures by kind. Kinds that have not occurred are absent.
+	Errors map[string]int64 `json:"errors"`
+}
+
+// SentBytes counts the bytes of files that took each path to a socket.
+type SentBytes struct {
+	// Sendfile is for large ranges, which the kernel moves.
+	Sendfile int64 `json:"sendfile"`
+	// Gathered is for small ranges, which share a write.
+	Gathered int64 `json:"gathered"`
+	// Copied is for large ranges where sendfile cannot be used, as under TLS.
+	Copied int64 `json:"copied"`
+}
+
+// CacheStatus describes the index cache.
+type CacheStatus struct {
+	// Hits counts lookups that found their index in memory.
+	Hits int64 `json:"hits"`
+	// Misses counts lookups that went to the disks for it.
+	Misses int64 `json:"misses"`
+	// Bytes is the memory that the cached indexes take.
+	Bytes int64 `json:"bytes"`
+}

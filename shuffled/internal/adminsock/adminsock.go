@@ -1,0 +1,90 @@
+// Package adminsock finds the daemon's admin socket, for both of its ends.
+package adminsock
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"net"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strconv"
+)
+
+// Name is the socket's name in the state directory.
+const Name = "admin.sock"
+
+// The routes on the socket. Bodies are JSON, and an error is one line of text.
+const (
+	// AppsRoute takes GET, PUT, and DELETE with the parameter id.
+	AppsRoute = "/v1/apps"
+	// StatusRoute takes GET.
+	StatusRoute = "/v1/status"
+)
+
+// maxAddress is the longest socket path that every supported system takes.
+const maxAddress = 103
+
+// Listen makes the socket, in place of any that a dead daemon left. The caller
+// must hold the state directory's lock. Closing the listener leaves the file.
+func Listen(stateDir string) (net.Listener, error) {
+	path := filepath.Join(stateDir, Name)
+	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	address, release, err := shortAddress(stateDir)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	listener, err := net.ListenUnix("unix", &net.UnixAddr{Net: "unix", Name: address})
+	if err != nil {
+		return nil, err
+	}
+	listener.SetUnlinkOnClose(false) // By then the address may mean another file.
+	if err := os.Chmod(path, 0o600); err != nil {
+		listener.Close()
+		return nil, err
+	}
+	return listener, nil
+}
+
+// Dial connects to the socket.
+func Dial(ctx context.Context, stateDir string) (net.Conn, error) {
+	address, release, err := shortAddress(stateDir)
+	if err != nil {
+		return nil, err
+	}
+	defer release()
+	return new(net.Dialer).DialContext(ctx, "unix", address)
+}
+
+// shortAddress returns a name for the socket that fits in a socket address,
+// however deep the directory lies. The name is good until release is called.
+func shortAddress(stateDir string) (address string, release func(), err error) {
+	if stateDir, err = filepath.Abs(stateDir); err != nil {
+		return "", nil, err
+	}
+	if address = filepath.Join(stateDir, Name); len(address) <= maxAddress {
+		return address, func() {}, nil
+	}
+	if runtime.GOOS == "linux" {
+		dir, err := os.Open(stateDir)
+		if err != nil {
+			return "", nil, err
+		}
+		return filepath.Join("/proc/self/fd", strconv.Itoa(int(dir.Fd())), Name), func() { dir.Close() }, nil
+	}
+	private, err := os.MkdirTemp("/tmp", "shuffled") // TMPDIR may itself be too long.
+	if err != nil {
+		return "", nil, err
+	}
+	release = func() { os.RemoveAll(private) }
+	link := filepath.Join(private, "state")
+	if err := os.Symlink(stateDir, link); err != nil {
+		release()
+		return "", nil, err
+	}
+	return filepath.Join(link, Name), release, nil
+}
