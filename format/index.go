@@ -81,10 +81,16 @@ func (e Extent) possible() bool {
 // data file of the given size. The name is for that error.
 func (x Index) Within(name string, dataSize int64) error {
 	for partition, extent := range x {
-		if extent.StoredLength > 0 && extent.StoredLength > dataSize-extent.Offset {
-			return corruptf("the segment has %d bytes, but the file ends at %d", extent.StoredLength, dataSize).
-				at(name, partition, extent.Offset)
+		if err := extent.within(dataSize); err != nil {
+			return err.at(name, partition, extent.Offset)
 		}
+	}
+	return nil
+}
+
+func (e Extent) within(dataSize int64) *Error {
+	if e.StoredLength > 0 && e.StoredLength > dataSize-e.Offset {
+		return corruptf("the segment has %d bytes, but the file ends at %d", e.StoredLength, dataSize)
 	}
 	return nil
 }

@@ -1,0 +1,176 @@
+package format
+
+import (
+	"fmt"
+	"io"
+	"iter"
+	"math"
+)
+
+// Merger is a [Source] that merges sorted sources into one. Records with equal
+// keys come in the order of their sources. It does not allocate per record.
+//
+// A source that is out of order ends the merge with [ErrUnsorted].
+type Merger struct {
+	order   Order
+	cursors []cursor
+	// losers is a tournament tree with cursor i at leaf len(cursors)+i. Each
+	// inner node holds the loser of the match there, so that replacing the
+	// winner takes one comparison for each level.
+	losers []contender
+	winner contender
+
+	// lastKey is a copy of the latest distinct key to be passed on.
+	lastKey    []byte
+	lastPrefix uint64
+	// repeated says whether the winner's key equals lastKey.
+	repeated bool
+	started  bool
+	err      error
+}
+
+type cursor struct {
+	source Source
+	record Record
+	ended  bool
+}
+
+// contender carries a cursor's key prefix, so that most matches touch only the tree.
+type contender struct {
+	prefix uint64
+	cursor int
+}
+
+// NewMerger returns a merger of sources that are each sorted in the given order.
+func NewMerger(order Order, sources []Source) *Merger {
+	m := &Merger{order: order, cursors: make([]cursor, len(sources)), losers: make([]contender, len(sources))}
+	for i, source := range sources {
+		m.cursors[i].source = source
+	}
+	if len(sources) == 0 {
+		m.err = io.EOF
+	}
+	return m
+}
+
+// Next implements [Source].
+func (m *Merger) Next() (Record, error) {
+	if !m.advance() {
+		return Record{}, m.err
+	}
+	m.noteKey()
+	return m.current(), nil
+}
+
+func (m *Merger) current() Record { return m.cursors[m.winner.cursor].record }
+
+// noteKey must be called for a new key before its source moves on.
+func (m *Merger) noteKey() {
+	if !m.repeated {
+		m.lastKey, m.lastPrefix = append(m.lastKey[:0], m.current().Key...), m.winner.prefix
+	}
+}
+
+// advance moves to the next record, and reports whether there is one.
+func (m *Merger) advance() bool {
+	if m.err != nil {
+		return false
+	}
+	first := !m.started
+	if first {
+		m.started, m.winner = true, m.play(1)
+	} else {
+		m.replay(m.pull(m.winner.cursor))
+	}
+	m.repeated = false
+	switch {
+	case m.err != nil:
+	case m.cursors[m.winner.cursor].ended:
+		m.err = io.EOF
+	case !first && m.winner.prefix <= m.lastPrefix:
+		key := m.current().Key
+		step := m.order.Compare(m.lastKey, key)
+		if m.repeated = step == 0; step > 0 {
+			m.err = fmt.Errorf("%w: in %v order, key %.40q follows %.40q", ErrUnsorted, m.order, key, m.lastKey)
+		}
+	}
+	return m.err == nil
+}
+
+// pull moves one cursor to its next record.
+func (m *Merger) pull(i int) contender {
+	c := &m.cursors[i]
+	var err error
+	if c.record, err = c.source.Next(); err == nil {
+		return contender{m.order.Prefix(c.record.Key), i}
+	}
+	if c.ended = true; err != io.EOF && m.err == nil {
+		m.err = err
+	}
+	return contender{math.MaxUint64, i}
+}
+
+// play runs the first tournament beneath a node, and returns its winner.
+func (m *Merger) play(node int) contender {
+	if node >= len(m.cursors) {
+		return m.pull(node - len(m.cursors))
+	}
+	winner, loser := m.play(2*node), m.play(2*node+1)
+	if loser.prefix < winner.prefix || loser.prefix == winner.prefix && m.winsTie(loser.cursor, winner.cursor) {
+		winner, loser = loser, winner
+	}
+	m.losers[node] = loser
+	return winner
+}
+
+// replay takes the last winner's successor from its leaf to the root.
+func (m *Merger) replay(climber contender) {
+	losers := m.losers
+	for node := (len(losers) + climber.cursor) / 2; node > 0; node /= 2 {
+		rival := losers[node]
+		if rival.prefix == climber.prefix {
+			if m.winsTie(rival.cursor, climber.cursor) {
+				losers[node], climber = climber, rival
+			}
+			continue
+		}
+		// Who wins is a coin toss, which a branch would mispredict half the time.
+		var swap int
+		if rival.prefix < climber.prefix {
+			swap = -1
+		}
+		both := rival.cursor ^ climber.cursor
+		winner := climber.cursor ^ both&swap
+		losers[node] = contender{max(rival.prefix, climber.prefix), winner ^ both}
+		climber = contender{min(rival.prefix, climber.prefix), winner}
+	}
+	m.winner = climber
+}
+
+func (m *Merger) winsTie(i, j int) bool {
+	a, b := &m.cursors[i], &m.cursors[j]
+	if a.ended || b.ended {
+		return b.ended
+	}
+	step := m.order.Compare(a.record.Key, b.record.Key)
+	return step < 0 || step == 0 && i < j
+}
+
+// Records yields the merged records, through combine unless that is nil. A
+// record's bytes are valid until the next is asked for. An error comes last.
+func (m *Merger) Records(combine Combiner) iter.Seq2[Record, error] {
+	if combine != nil {
+		return recordsOf(m.Groups(combine))
+	}
+	return func(yield func(Record, error) bool) {
+		for m.advance() {
+			m.noteKey()
+			if !yield(m.current(), nil) {
+				return
+			}
+		}
+		if m.err != io.EOF {
+			yield(Record{}, m.err)
+		}
+	}
+}
