@@ -1,0 +1,80 @@
+package producer
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+)
+
+// The daemon may be another user, and reads through the group.
+const (
+	dirMode  fs.FileMode = 0o750
+	fileMode fs.FileMode = 0o640
+)
+
+// disk is every step that touches the filesystem, so that tests can fail each one.
+type disk interface {
+	// mkdir and create fail with fs.ErrExist if the name is taken.
+	mkdir(path string) error
+	create(path string) (writableFile, error)
+	open(path string) (io.ReadCloser, error)
+	removeAll(path string) error
+	// renameDir fails with fs.ErrExist rather than replace a directory.
+	renameDir(from, to string) error
+	syncDir(path string) error
+}
+
+type writableFile interface {
+	io.WriteCloser
+	Sync() error
+}
+
+type osDisk struct{}
+
+func (osDisk) mkdir(path string) error {
+	if err := os.Mkdir(path, dirMode); err != nil {
+		return err
+	}
+	if err := undoUmask(path, dirMode); err != nil {
+		return errors.Join(err, os.Remove(path))
+	}
+	return nil
+}
+
+func (osDisk) create(path string) (writableFile, error) {
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, fileMode)
+	if err != nil {
+		return nil, err
+	}
+	if err := undoUmask(path, fileMode); err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return file, nil
+}
+
+// undoUmask adds to the mode and never takes from it: under YARN, directories
+// inherit a set-group-id bit that hands their files to the daemon's group.
+func undoUmask(path string, mode fs.FileMode) error {
+	info, err := os.Stat(path)
+	if err != nil || info.Mode()&mode == mode {
+		return err
+	}
+	return os.Chmod(path, info.Mode()|mode)
+}
+
+func (osDisk) open(path string) (io.ReadCloser, error) { return os.Open(path) }
+func (osDisk) removeAll(path string) error             { return os.RemoveAll(path) }
+
+// renameDir needs no special system call. No filesystem renames over a directory
+// that holds files, and a committed output always does, so of two racing commits
+// exactly one succeeds.
+func (osDisk) renameDir(from, to string) error { return os.Rename(from, to) }
+
+func (osDisk) syncDir(path string) error {
+	dir, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
+}

@@ -1,0 +1,228 @@
+package producer
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strconv"
+
+	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/internal/layout"
+)
+
+var (
+	// ErrExists means that the map id has been committed already. That output is left as it is.
+	ErrExists = errors.New("the map output is already committed")
+	// ErrClosed means that a writer was used after its commit or abort.
+	ErrClosed = errors.New("the writer has been committed or aborted")
+)
+
+// Result describes a committed output.
+type Result struct {
+	// Path is the data file, for [format.Open].
+	Path string
+	// Index has each partition's size.
+	Index format.Index
+	// Spills is the number of temporary files that were written, by merges too.
+	// It is 0 if the output fitted in memory.
+	Spills int
+}
+
+// Writer writes one map output of records. It must end in Commit or Abort, and
+// is not safe for concurrent use.
+//
+// Any error ends the writer: its files are removed, and later calls of Append
+// and Commit return that error. So an output can never lack a record.
+type Writer struct {
+	config Config
+	opaque bool
+	stage  *stage
+	buffer *buffer
+	sorter sorter
+
+	// spills are in the order of their records' arrival.
+	spills        []spill
+	spillsWritten int
+	spillWriter   spillWriter
+
+	// err is set once the writer has ended.
+	err error
+}
+
+// New starts a map output. It returns [ErrExists] if the map id is taken.
+func New(config Config) (*Writer, error) { return newWriter(config, osDisk{}) }
+
+func newWriter(config Config, d disk) (*Writer, error) {
+	config.setDefaults()
+	if err := config.validate(); err != nil {
+		return nil, err
+	}
+	s, err := newStage(d, &config)
+	if err != nil {
+		return nil, err
+	}
+	w := &Writer{config: config, stage: s, buffer: newBuffer(int(config.Memory))}
+	w.sorter = newSorter(w.buffer, config.Order, config.Unsorted)
+	w.spillWriter.pending = make([]byte, 0, readWindow(config.Memory)/4)
+	return w, nil
+}
+
+// Append adds a record to a partition. The key and value are in serialized form,
+// and are copied. The call that finds the buffer full sorts and spills it.
+func (w *Writer) Append(partition int, key, value []byte) error {
+	switch {
+	case w.err != nil:
+		return w.err
+	case partition < 0 || partition >= w.config.Partitions:
+		return w.fail(fmt.Errorf("the output has %d partitions, so no partition %d", w.config.Partitions, partition))
+	case max(len(key), len(value)) > maxFieldLength:
+		return w.fail(fmt.Errorf("a key or value has %d bytes, but Hadoop's format allows %d", max(len(key), len(value)), maxFieldLength))
+	}
+	prefix := w.sorter.prefix(key)
+	if w.buffer.add(partition, prefix, key, value) {
+		return nil
+	}
+	return w.step(func() error {
+		if err := w.spillBuffer(context.Background()); err != nil || w.buffer.add(partition, prefix, key, value) {
+			return err
+		}
+		return w.addSpill(func(dst sink) error {
+			return errors.Join(dst.startPartition(partition), dst.Append(key, value))
+		})
+	})
+}
+
+// spillBuffer empties the buffer.
+func (w *Writer) spillBuffer(ctx context.Context) error {
+	if len(w.buffer.entries()) == 0 {
+		return nil
+	}
+	defer w.buffer.reset()
+	return w.addSpill(func(dst sink) error { return w.merge(ctx, dst, nil) })
+}
+
+func (w *Writer) addSpill(fill func(sink) error) error {
+	s, err := w.writeSpill(fill)
+	if err == nil {
+		w.spills = append(w.spills, s)
+	}
+	return err
+}
+
+func (w *Writer) writeSpill(fill func(sink) error) (spill, error) {
+	path := w.stage.path("spill" + strconv.Itoa(w.spillsWritten))
+	w.spillsWritten++
+	err := w.stage.writeFile(path, false, func(file *bufio.Writer) error {
+		w.spillWriter.reset(file, path)
+		if err := fill(&w.spillWriter); err != nil {
+			return err
+		}
+		return w.spillWriter.flush()
+	})
+	return w.spillWriter.spill, err
+}
+
+func (w *Writer) removeSpills(spills []spill) error {
+	for _, s := range spills {
+		if err := w.stage.disk.removeAll(s.path); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Commit merges what was appended and makes the output fetchable, all at once.
+// It returns [ErrExists] if another writer committed the map id first, and
+// [format.ErrCorrupt] if a spill was damaged on disk.
+//
+// After an error there is no output, with one exception: if only the last sync
+// of [Config.Sync] fails, the output is whole and may already have been fetched,
+// so it stays.
+func (w *Writer) Commit(ctx context.Context) (Result, error) {
+	if w.err != nil {
+		return Result{}, w.err
+	}
+	var index format.Index
+	err := w.step(func() (err error) {
+		if index, err = w.writeOutput(ctx); err != nil {
+			return err
+		}
+		if err := context.Cause(ctx); err != nil {
+			return err
+		}
+		return w.stage.publish(w.config.Sync)
+	})
+	if err != nil {
+		return Result{}, err
+	}
+	w.end(ErrClosed)
+	result := Result{Path: filepath.Join(w.stage.target, layout.DataFile), Index: index, Spills: w.spillsWritten}
+	w.stage = nil
+	return result, nil
+}
+
+// writeOutput leaves the data file and the index in the stage, and nothing else.
+func (w *Writer) writeOutput(ctx context.Context) (index format.Index, err error) {
+	if err := w.prepareLastMerge(ctx); err != nil {
+		return nil, err
+	}
+	err = w.stage.writeFile(w.stage.path(layout.DataFile), w.config.Sync, func(file *bufio.Writer) error {
+		segments, err := newSegmentWriter(file, w.config.Codec, w.opaque)
+		if err != nil {
+			return err
+		}
+		data := dataSink{segments, w.config.Partitions}
+		if err := w.merge(ctx, data, w.spills); err != nil {
+			return err
+		}
+		err = data.finish()
+		index = data.Index()
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	if err := w.removeSpills(w.spills); err != nil {
+		return nil, err
+	}
+	return index, w.stage.writeFile(w.stage.path(layout.IndexFile), w.config.Sync, func(file *bufio.Writer) error {
+		_, err := file.Write(index.Bytes())
+		return err
+	})
+}
+
+// Abort removes all that the writer has written. It does nothing after a
+// successful commit, so it can be deferred.
+func (w *Writer) Abort() error {
+	if w.err == nil {
+		w.err = ErrClosed
+	}
+	if w.end(w.err); w.stage == nil {
+		return nil
+	}
+	return w.stage.discard()
+}
+
+var errPanicked = errors.New("the writer's order or combiner panicked")
+
+// step runs work that calls the user's code. If that panics and the caller
+// recovers, the writer must not go on with records missing.
+func (w *Writer) step(work func() error) error {
+	w.err = errPanicked
+	if err := work(); err != nil {
+		return w.fail(err)
+	}
+	w.err = nil
+	return nil
+}
+
+func (w *Writer) fail(err error) error {
+	w.end(err)
+	_ = w.stage.discard() // Abort tries again, and reports it.
+	return err
+}
+
+// end lets go of the buffer, since the caller may keep the writer for long.
+func (w *Writer) end(err error) { w.err, w.buffer, w.sorter = err, nil, sorter{} }
