@@ -2,7 +2,7 @@ package producer
 
 import (
 	"context"
-	"errors"
+	"fmt"
 )
 
 // OpaqueWriter writes one map output whose partitions hold bytes in the caller's
@@ -16,7 +16,7 @@ type OpaqueWriter struct {
 // taken. The configuration's Order and Unsorted do not apply.
 func NewOpaque(config Config) (*OpaqueWriter, error) {
 	if config.Combiner != nil {
-		return nil, errors.New("a combiner needs records, which an opaque output does not have")
+		return nil, fmt.Errorf("%w: a combiner needs records, which an opaque output does not have", ErrConfig)
 	}
 	config.Unsorted = true
 	pieces, err := New(config)

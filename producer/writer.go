@@ -13,6 +13,8 @@ import (
 )
 
 var (
+	// ErrConfig means that a [Config] has a missing or impossible setting.
+	ErrConfig = errors.New("bad setting")
 	// ErrExists means that the map id has been committed already. That output is left as it is.
 	ErrExists = errors.New("the map output is already committed")
 	// ErrClosed means that a writer was used after its commit or abort.
@@ -57,7 +59,7 @@ func New(config Config) (*Writer, error) { return newWriter(config, osDisk{}) }
 func newWriter(config Config, d disk) (*Writer, error) {
 	config.setDefaults()
 	if err := config.validate(); err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%w: %w", ErrConfig, err)
 	}
 	s, err := newStage(d, &config)
 	if err != nil {

@@ -1,0 +1,64 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"github.com/shuffle/shuffle/internal/layout"
+	"github.com/shuffle/shuffle/shuffled/control"
+)
+
+type appCommand struct {
+	Add    appAddCommand    `cmd:"" help:"Register an application, or replace its user and secret."`
+	List   appListCommand   `cmd:"" help:"List the registered applications and their users."`
+	Remove appRemoveCommand `cmd:"" help:"Stop serving an application. Its files stay."`
+}
+
+type appAddCommand struct {
+	Job  string `arg:"" help:"The application's id."`
+	User string `required:"" help:"The user whose directory holds the application's files."`
+	secretFlags
+	daemonFlags
+}
+
+func (c *appAddCommand) Run(ctx context.Context, console *console) error {
+	if err := cmp.Or(layout.CheckName("application id", c.Job), layout.CheckName("user", c.User)); err != nil {
+		return usageError{err}
+	}
+	secret, err := c.readSecret(ctx, console)
+	if err != nil {
+		return err
+	}
+	return c.call(ctx, func(ctx context.Context, daemon *control.Client) error {
+		return daemon.AddApp(ctx, control.App{ID: c.Job, User: c.User, Secret: secret})
+	})
+}
+
+type appListCommand struct {
+	daemonFlags
+	reportFlags
+}
+
+func (c *appListCommand) Run(ctx context.Context, console *console) error {
+	return c.call(ctx, func(ctx context.Context, daemon *control.Client) error {
+		apps, err := daemon.Apps(ctx)
+		for _, app := range apps {
+			if !c.wantsJSON() {
+				fmt.Fprintf(console.out, "%s\t%s\n", app.ID, app.User)
+			} else if err := writeJSON(console.out, app); err != nil {
+				return err
+			}
+		}
+		return err
+	})
+}
+
+type appRemoveCommand struct {
+	Job string `arg:"" help:"The application's id."`
+	daemonFlags
+}
+
+func (c *appRemoveCommand) Run(ctx context.Context) error {
+	return c.call(ctx, func(ctx context.Context, daemon *control.Client) error { return daemon.RemoveApp(ctx, c.Job) })
+}

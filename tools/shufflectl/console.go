@@ -1,0 +1,122 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/term"
+)
+
+const (
+	ioBufferSize     = 256 << 10
+	progressInterval = 250 * time.Millisecond
+	// standardInput is the path that stands for standard input.
+	standardInput = "-"
+)
+
+var errStdout = errors.New("writing to standard output")
+
+// console is a command's standard output and error. Its messages may come from
+// any goroutine, and never run into the progress line.
+type console struct {
+	// out is flushed when the command ends.
+	out *bufio.Writer
+	// structured makes warnings JSON, for a program that reads standard error.
+	structured bool
+
+	mu           sync.Mutex
+	progressSeen bool
+}
+
+func newConsole(ctx context.Context) *console {
+	return &console{out: bufio.NewWriterSize(stdout{ctx}, ioBufferSize)}
+}
+
+func (c *console) printLine(line string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.eraseProgress()
+	fmt.Fprintln(os.Stderr, line)
+}
+
+func (c *console) printError(err error) {
+	c.printLine("shufflectl: " + strings.ReplaceAll(withHint(err).Error(), "\n", "; "))
+}
+
+// printJSON prints a value on one line of standard error.
+func (c *console) printJSON(value any) {
+	line, _ := json.Marshal(value) // Our values are all strings and numbers.
+	c.printLine(string(line))
+}
+
+func (c *console) warnf(message string, args ...any) {
+	if message = fmt.Sprintf(message, args...); c.structured {
+		c.printJSON(map[string]string{"warning": message})
+	} else {
+		c.printLine("shufflectl: warning: " + message)
+	}
+}
+
+// showProgress keeps a line on the terminal up to date, if standard error is one,
+// until stop is first called. Describe runs on another goroutine.
+func (c *console) showProgress(describe func() string) (stop func()) {
+	if !isTerminal(os.Stderr) {
+		return func() {}
+	}
+	var drawing sync.WaitGroup
+	done, started := make(chan struct{}), time.Now()
+	drawing.Go(func() {
+		for tick := time.Tick(progressInterval); ; {
+			select {
+			case <-tick:
+				c.drawProgress(fmt.Sprintf("%v  %s", time.Since(started).Truncate(time.Second), describe()))
+			case <-done:
+				c.drawProgress("")
+				return
+			}
+		}
+	})
+	return sync.OnceFunc(func() { close(done); drawing.Wait() })
+}
+
+func (c *console) drawProgress(line string) {
+	// A line that wraps could not be erased.
+	if width, _, err := term.GetSize(int(os.Stderr.Fd())); err == nil && width > 0 {
+		line = fmt.Sprintf("%.*s", width-1, line)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.eraseProgress()
+	fmt.Fprint(os.Stderr, line)
+	c.progressSeen = line != ""
+}
+
+func (c *console) eraseProgress() {
+	if c.progressSeen {
+		fmt.Fprint(os.Stderr, "\r\x1b[K")
+		c.progressSeen = false
+	}
+}
+
+func isTerminal(file *os.File) bool { return term.IsTerminal(int(file.Fd())) }
+
+func mebibytes(bytes int64) string { return fmt.Sprintf("%.1f MiB", float64(bytes)/(1<<20)) }
+
+// count returns a number with its noun, as in "1 map" and "2 maps".
+func count[N int | int64](n N, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return fmt.Sprint(n, " ", noun)
+}
+
+// writeJSON prints a value on one line.
+func writeJSON(dst io.Writer, value any) error { return json.NewEncoder(dst).Encode(value) }

@@ -1,0 +1,78 @@
+// Command shufflectl registers applications with a shuffled daemon, and writes,
+// fetches and examines map outputs.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"syscall"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/shuffle/shuffle/shuffled/control"
+)
+
+type commands struct {
+	App     appCommand     `cmd:"" help:"Manage the applications that this machine's daemon serves."`
+	Status  statusCommand  `cmd:"" help:"Show what this machine's daemon is doing."`
+	Write   writeCommand   `cmd:"" help:"Turn key<TAB>value lines into a map output."`
+	Inspect inspectCommand `cmd:"" help:"List the partitions of a map output on disk."`
+	Verify  verifyCommand  `cmd:"" help:"Check every byte of a map output on disk."`
+	Cat     catCommand     `cmd:"" help:"Print the records of a map output on disk."`
+
+	Version kong.VersionFlag `help:"Print the version."`
+}
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
+	context.AfterFunc(ctx, stop) // A second signal does not wait for the clean-up.
+	// A closed pipe must be an error like any other, or temporary files would stay.
+	signal.Ignore(syscall.SIGPIPE)
+
+	console := newConsole(ctx)
+	err := run(ctx, console, os.Args[1:])
+	switch {
+	case err == nil, errors.Is(err, syscall.EPIPE) && errors.Is(err, errStdout), errors.Is(err, errReported):
+	case ctx.Err() != nil:
+		err = context.Cause(ctx)
+		fallthrough
+	default:
+		console.printError(err)
+	}
+	os.Exit(exitCode(err))
+}
+
+func run(ctx context.Context, console *console, args []string) error {
+	parser := kong.Must(&commands{},
+		kong.Name("shufflectl"),
+		kong.Description("Register applications with shuffled, and write, fetch and examine map outputs."),
+		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
+		kong.Vars{"version": "shufflectl " + version(), "state_dir": control.DefaultStateDir()},
+		kong.BindTo(ctx, (*context.Context)(nil)),
+		kong.Bind(console),
+	)
+	command, err := parser.Parse(args)
+	if err != nil {
+		path := "shufflectl"
+		if failed, ok := errors.AsType[*kong.ParseError](err); ok && failed.Context != nil && failed.Context.Selected() != nil {
+			path = failed.Context.Selected().FullPath()
+		}
+		return usageError{fmt.Errorf("%w (see %s --help)", err, path)}
+	}
+	err = command.Run()
+	if flushErr := console.out.Flush(); err == nil {
+		return flushErr
+	}
+	return err
+}
+
+func version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+		return info.Main.Version
+	}
+	return "(devel)"
+}
