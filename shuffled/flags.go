@@ -1,0 +1,97 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/shuffle/shuffle/internal/units"
+	"github.com/shuffle/shuffle/internal/wire"
+	"github.com/shuffle/shuffle/shuffled/control"
+	"github.com/shuffle/shuffle/shuffled/internal/admin"
+	"github.com/shuffle/shuffle/shuffled/server"
+)
+
+type flags struct {
+	Dirs      []string `default:"${dirs}" placeholder:"DIR" help:"Local directories that hold map outputs, laid out as YARN's (default: ${default})."`
+	StateDir  string   `default:"${state}" placeholder:"DIR" help:"Directory for registrations and the admin socket (default: ${default})."`
+	Listen    string   `default:"127.0.0.1:13562" placeholder:"HOST:PORT" help:"Address for Hadoop's dialect; empty turns it off (default: ${default})."`
+	TezListen string   `placeholder:"HOST:PORT" help:"Address for Tez's dialect, usually on port 13563."`
+
+	TLSCert       string `group:"Security" placeholder:"FILE" help:"PEM certificate chain. Turns on TLS; reloaded when it changes."`
+	TLSKey        string `group:"Security" placeholder:"FILE" help:"PEM private key of the certificate."`
+	TLSClientCA   string `group:"Security" placeholder:"FILE" name:"tls-client-ca" help:"PEM authorities, one of which must have signed each client's certificate."`
+	HMACAlgorithm string `group:"Security" default:"HmacSHA1" help:"Algorithm that signs requests, by Java's name."`
+	CheckOwner    bool   `group:"Security" help:"Serve only files that their application's user owns."`
+
+	MaxConnections int            `group:"Connections" placeholder:"N" help:"Most connections on each port. Beyond it Hadoop's clients are told to retry, and Tez's wait."`
+	KeepAlive      bool           `group:"Connections" help:"Keep connections open even when a request does not ask."`
+	IdleTimeout    units.Duration `group:"Connections" default:"60s" help:"Close a connection that sends no request for this long."`
+	StallTimeout   units.Duration `group:"Connections" default:"5m" help:"Close a connection that takes no byte of a reply for this long."`
+
+	IndexCache   units.Size `group:"Files" default:"64MiB" help:"Memory for cached indexes."`
+	MaxOpenFiles int        `group:"Files" placeholder:"N" help:"Most data files kept open (default: a quarter of the descriptor limit, up to 16384)."`
+	ReadAhead    units.Size `group:"Files" placeholder:"SIZE" help:"Read this far ahead within a large segment (default: the kernel decides)."`
+	DropBehind   bool       `group:"Files" help:"Drop sent bytes from the page cache."`
+
+	ShutdownTimeout units.Duration   `group:"Process" default:"30s" help:"Time that transfers get to finish after SIGTERM."`
+	Supervise       bool             `group:"Process" help:"Hold the ports in a parent that restarts the daemon when it dies, and on SIGHUP."`
+	Version         kong.VersionFlag `group:"Process" env:"-" help:"Print the version."`
+}
+
+func parseFlags(args []string) (*flags, error) {
+	f := new(flags)
+	parser, err := kong.New(f,
+		kong.Name("shuffled"),
+		kong.Description("Serves this node's map outputs to Hadoop, Tez and the fetcher library."),
+		kong.DefaultEnvars("SHUFFLED"),
+		kong.Vars{"version": "shuffled " + admin.Version(), "state": control.DefaultStateDir(), "dirs": defaultDir()},
+	)
+	if err == nil {
+		_, err = parser.Parse(args)
+	}
+	return f, err
+}
+
+func defaultDir() string {
+	if cache, err := os.UserCacheDir(); err == nil {
+		return filepath.Join(cache, "shuffled")
+	}
+	return control.DefaultStateDir() + "-data"
+}
+
+// Validate is called by kong.
+func (f *flags) Validate() error {
+	for _, option := range [][2]string{{"--listen", f.Listen}, {"--tez-listen", f.TezListen}} {
+		if _, _, err := net.SplitHostPort(option[1]); option[1] != "" && err != nil {
+			return fmt.Errorf("%s: %q is not HOST:PORT, such as 127.0.0.1:13562, [::1]:13562, or :13562 for all interfaces", option[0], option[1])
+		}
+	}
+	switch {
+	case (f.TLSCert == "") != (f.TLSKey == ""), f.TLSClientCA != "" && f.TLSCert == "":
+		return errors.New("TLS needs both --tls-cert and --tls-key")
+	case f.MaxConnections < 0, f.MaxOpenFiles < 0:
+		return errors.New("--max-connections and --max-open-files cannot be negative")
+	case f.IdleTimeout == 0, f.StallTimeout == 0, f.IndexCache == 0:
+		return errors.New("--idle-timeout, --stall-timeout and --index-cache must be above zero")
+	}
+	_, err := wire.NewSigner(f.HMACAlgorithm, nil)
+	return err
+}
+
+func (f *flags) config() server.Config {
+	return server.Config{
+		Dirs: f.Dirs, StateDir: f.StateDir, Listen: f.Listen, TezListen: f.TezListen,
+		TLSCert: f.TLSCert, TLSKey: f.TLSKey, TLSClientCA: f.TLSClientCA,
+		HMACAlgorithm: f.HMACAlgorithm, CheckOwner: f.CheckOwner,
+		MaxConnections: f.MaxConnections, KeepAlive: f.KeepAlive,
+		IdleTimeout: time.Duration(f.IdleTimeout), StallTimeout: time.Duration(f.StallTimeout),
+		IndexCacheBytes: int64(f.IndexCache), MaxOpenFiles: f.MaxOpenFiles,
+		ReadAhead: int64(f.ReadAhead), DropBehind: f.DropBehind,
+	}
+}

@@ -1,0 +1,215 @@
+// Package accept runs the accept loops of all data ports. It bounds their
+// connections, contains a handler's panic, and drains them at shutdown.
+package accept
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"runtime/debug"
+	"sync"
+	"time"
+)
+
+// retryEvery paces the waits for descriptors, for room, and for the last connections to end.
+const retryEvery = 10 * time.Millisecond
+
+// Port is a listener and its protocol.
+type Port struct {
+	Listener net.Listener
+	// Serve runs one connection, which is closed when it returns.
+	Serve func(*Conn)
+	// MaxConns bounds the connections being served. Zero leaves only the group's bound.
+	MaxConns int
+	// Refuse runs in place of Serve for a connection over MaxConns. If it is nil,
+	// that connection and those behind it in the backlog wait.
+	Refuse func(*Conn)
+
+	serving int // guarded by the group's lock
+}
+
+// Group is the ports of one process, which share its descriptors.
+type Group struct {
+	maxConns int
+	logger   *slog.Logger
+	stopping chan struct{}
+	ended    chan struct{} // a hint that a connection has ended
+	loops    sync.WaitGroup
+
+	mu    sync.Mutex
+	ports []*Port
+	conns map[*Conn]struct{}
+}
+
+// NewGroup returns a group in which connections beyond maxConns wait.
+func NewGroup(maxConns int, logger *slog.Logger) *Group {
+	return &Group{
+		maxConns: maxConns, logger: logger,
+		stopping: make(chan struct{}), ended: make(chan struct{}, 1), conns: map[*Conn]struct{}{},
+	}
+}
+
+// Add starts accepting on the port.
+func (g *Group) Add(port *Port) {
+	g.mu.Lock()
+	g.ports = append(g.ports, port)
+	g.mu.Unlock()
+	g.loops.Go(func() { g.acceptAll(port) })
+}
+
+// Serving returns the number of connections that a port is serving.
+func (g *Group) Serving(port *Port) int {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return port.serving
+}
+
+func (g *Group) acceptAll(port *Port) {
+	var lastLogged time.Time
+	for {
+		socket, err := port.Listener.Accept()
+		if err != nil {
+			if errors.Is(err, net.ErrClosed) || g.isStopping() {
+				return
+			}
+			// Descriptors or memory have run out. Clients wait in the backlog meanwhile.
+			if time.Since(lastLogged) > time.Minute {
+				lastLogged = time.Now()
+				g.logger.Warn("cannot accept connections, and will keep trying", "error", err)
+			}
+			g.pause()
+			continue
+		}
+		conn := &Conn{Socket: socket, group: g, port: port, accepted: time.Now()}
+		for !g.admit(conn) {
+			g.pause()
+		}
+		go g.run(conn)
+	}
+}
+
+func (g *Group) pause() {
+	select {
+	case <-g.ended:
+	case <-time.After(retryEvery):
+	}
+}
+
+// admit adds the connection if there is room, and otherwise tries to make some.
+func (g *Group) admit(conn *Conn) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	port := conn.port
+	groupFull := len(g.conns) >= g.maxConns
+	portFull := port.MaxConns > 0 && port.serving >= port.MaxConns
+	mustWait := groupFull || portFull && port.Refuse == nil
+	// A connection accepted just before shutdown has no other daemon to go to.
+	if mustWait && !g.isStopping() {
+		for other := range g.conns {
+			if (groupFull || other.port == port) && other.closeIf(idle) {
+				return false
+			}
+		}
+		// Busy connections that are kept alive would otherwise never make room.
+		for other := range g.conns {
+			if groupFull || other.port == port {
+				other.yield.Store(true)
+			}
+		}
+		return false
+	}
+	if conn.refused = portFull && port.Refuse != nil; !conn.refused {
+		port.serving++
+	}
+	g.conns[conn] = struct{}{}
+	return true
+}
+
+func (g *Group) run(conn *Conn) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			g.logger.Error("a connection's handler panicked", "client", conn.Socket.RemoteAddr(), "panic", cause, "stack", string(debug.Stack()))
+		}
+		g.mu.Lock()
+		if !conn.refused {
+			conn.port.serving-- // Before the close, which tells the client that it may connect again.
+		}
+		g.mu.Unlock()
+		conn.close()
+		g.mu.Lock()
+		delete(g.conns, conn)
+		g.mu.Unlock()
+		select {
+		case g.ended <- struct{}{}:
+		default:
+		}
+	}()
+	if conn.refused {
+		conn.port.Refuse(conn)
+	} else {
+		conn.port.Serve(conn)
+	}
+}
+
+func (g *Group) isStopping() bool {
+	select {
+	case <-g.stopping:
+		return true
+	default:
+		return false
+	}
+}
+
+// StopAccepting closes the listeners. It is called once, before Drain or Cut.
+func (g *Group) StopAccepting() {
+	close(g.stopping)
+	for _, port := range g.ports {
+		port.Listener.Close()
+	}
+	g.loops.Wait()
+}
+
+// Drain closes each connection when it has no request under way, and returns
+// once none is left or ctx ends.
+func (g *Group) Drain(ctx context.Context) error {
+	// A new connection's request is probably on its way, and unlike one that was
+	// kept alive its client would take a close for a failure.
+	const firstRequestGrace = time.Second
+	return g.closeUntilEmpty(ctx, func(conn *Conn) {
+		if !conn.closeIf(idle) && time.Since(conn.accepted) > firstRequestGrace {
+			conn.closeIf(fresh)
+		}
+	})
+}
+
+// Cut closes every connection, and returns once their handlers have ended or
+// ctx does. Only a handler in a call to a hung disk takes long.
+func (g *Group) Cut(ctx context.Context) error {
+	return g.closeUntilEmpty(ctx, func(conn *Conn) {
+		if phase(conn.phase.Swap(int32(cut))) != cut {
+			go conn.Socket.Close() // Close waits for a sendfile in progress.
+		}
+	})
+}
+
+func (g *Group) closeUntilEmpty(ctx context.Context, visit func(*Conn)) error {
+	ticker := time.NewTicker(retryEvery)
+	defer ticker.Stop()
+	for {
+		g.mu.Lock()
+		left := len(g.conns)
+		for conn := range g.conns {
+			visit(conn)
+		}
+		g.mu.Unlock()
+		if left == 0 {
+			return nil
+		}
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}

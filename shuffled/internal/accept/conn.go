@@ -1,0 +1,71 @@
+package accept
+
+import (
+	"io"
+	"net"
+	"sync/atomic"
+	"time"
+)
+
+// phase says whether the group may close a connection.
+type phase int32
+
+const (
+	fresh phase = iota // no request has begun yet
+	busy               // a request is being read or answered
+	idle               // between requests, when a client expects that it may be closed
+	cut                // closed by the group
+)
+
+// Conn is an accepted connection. Its handler says when a request begins and
+// ends, so that the group closes it only between two.
+type Conn struct {
+	// Socket is as the listener returned it, so that sendfile can reach it.
+	Socket net.Conn
+
+	group    *Group
+	port     *Port
+	accepted time.Time
+	refused  bool
+	lingers  bool
+	phase    atomic.Int32
+	yield    atomic.Bool
+}
+
+// Busy marks the start of a request.
+func (c *Conn) Busy() { c.enter(busy) }
+
+// Idle marks the end of a reply, all of which has been flushed.
+func (c *Conn) Idle() { c.enter(idle) }
+
+func (c *Conn) enter(next phase) {
+	if now := c.phase.Load(); phase(now) != cut {
+		c.phase.CompareAndSwap(now, int32(next)) // Only a cut can come between.
+	}
+}
+
+// ShouldClose reports whether the reply now being made should be the last,
+// because the daemon is stopping or others are waiting to connect.
+func (c *Conn) ShouldClose() bool { return c.yield.Load() || c.group.isStopping() }
+
+// Linger makes the close wait briefly for the client's. A handler calls it when
+// it may have left input unread: closing on that resets the connection, which
+// can destroy the reply on its way.
+func (c *Conn) Linger() { c.lingers = true }
+
+func (c *Conn) closeIf(expected phase) bool {
+	if !c.phase.CompareAndSwap(int32(expected), int32(cut)) {
+		return false
+	}
+	c.Socket.Close()
+	return true
+}
+
+func (c *Conn) close() {
+	defer c.Socket.Close()
+	half, ok := c.Socket.(interface{ CloseWrite() error })
+	if c.lingers && ok && half.CloseWrite() == nil && c.Socket.SetReadDeadline(time.Now().Add(time.Second)) == nil {
+		const maxUnread = 1 << 20
+		_, _ = io.CopyN(io.Discard, c.Socket, maxUnread) // However it ends, we close.
+	}
+}

@@ -1,0 +1,149 @@
+// Package apps holds the registered applications: whose files they are, and
+// the secrets that sign their requests.
+package apps
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/shuffle/shuffle/internal/layout"
+	"github.com/shuffle/shuffle/internal/wire"
+	"github.com/shuffle/shuffle/shuffled/internal/state"
+)
+
+// maxSecretLength is far above the 8 to 64 bytes that engines use.
+const maxSecretLength = 64 << 10
+
+// App is one registration. It never changes.
+type App struct {
+	ID, User string
+	// Dir is the application's root, relative to each local directory.
+	Dir    string
+	Signer *wire.Signer
+
+	secret []byte
+	uid    cachedUID
+}
+
+// record is an App as it is stored, under its id.
+type record struct {
+	User   string `json:"user"`
+	Secret []byte `json:"secret"`
+}
+
+// Registry is safe for concurrent use. Lookups never wait for the disk.
+type Registry struct {
+	algorithm string
+	table     state.Table[record]
+	onGone    func(*App)
+
+	changing sync.Mutex // orders changes, on disk and in memory alike
+	mu       sync.RWMutex
+	byID     map[string]*App
+}
+
+// Load returns the stored registrations, with signers for the HMAC algorithm.
+// onGone is called for each application that is later removed or replaced.
+func Load(db *state.DB, algorithm string, onGone func(*App)) (*Registry, error) {
+	if _, err := wire.NewSigner(algorithm, nil); err != nil {
+		return nil, err
+	}
+	r := &Registry{algorithm: algorithm, table: state.NewTable[record](db, "apps"), onGone: onGone, byID: map[string]*App{}}
+	records, err := r.table.Load()
+	if err != nil {
+		return nil, err
+	}
+	for id, stored := range records {
+		if r.byID[id], err = r.newApp(id, stored); err != nil {
+			return nil, fmt.Errorf("a stored registration is damaged: %w", err)
+		}
+	}
+	return r, nil
+}
+
+func (r *Registry) newApp(id string, stored record) (*App, error) {
+	if err := layout.CheckName("application id", id); err != nil {
+		return nil, err
+	}
+	if err := layout.CheckName("user", stored.User); err != nil {
+		return nil, err
+	}
+	if len(stored.Secret) == 0 {
+		return nil, errors.New("the secret is empty")
+	}
+	if len(stored.Secret) > maxSecretLength {
+		return nil, fmt.Errorf("the secret is longer than %d bytes", maxSecretLength)
+	}
+	signer, err := wire.NewSigner(r.algorithm, stored.Secret)
+	if err != nil {
+		return nil, err
+	}
+	return &App{ID: id, User: stored.User, Dir: layout.AppDir(stored.User, id), Signer: signer, secret: stored.Secret}, nil
+}
+
+// Add stores a registration, in place of any with the same id.
+func (r *Registry) Add(id, user string, secret []byte) error {
+	stored := record{User: user, Secret: bytes.Clone(secret)}
+	app, err := r.newApp(id, stored)
+	if err != nil {
+		return err
+	}
+	r.changing.Lock()
+	defer r.changing.Unlock()
+	old := r.byID[id]
+	if old != nil && old.User == user && bytes.Equal(old.secret, secret) {
+		return nil // YARN repeats a registration for every container.
+	}
+	for _, other := range r.byID {
+		if other.Dir == app.Dir && other != old {
+			return fmt.Errorf("%s would share the directory %s with %s, which is registered", id, app.Dir, other.ID)
+		}
+	}
+	if err := r.table.Put(id, stored); err != nil {
+		return fmt.Errorf("storing the registration: %w", err)
+	}
+	r.mu.Lock()
+	r.byID[id] = app
+	r.mu.Unlock()
+	if old != nil {
+		r.onGone(old)
+	}
+	return nil
+}
+
+// Remove forgets an application, if it is registered.
+func (r *Registry) Remove(id string) error {
+	r.changing.Lock()
+	defer r.changing.Unlock()
+	app := r.byID[id]
+	if app == nil {
+		return nil
+	}
+	if err := r.table.Delete(id); err != nil {
+		return fmt.Errorf("storing the removal: %w", err)
+	}
+	r.mu.Lock()
+	delete(r.byID, id)
+	r.mu.Unlock()
+	r.onGone(app)
+	return nil
+}
+
+// Get returns an application, or nil. It does not allocate.
+func (r *Registry) Get(id []byte) *App {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.byID[string(id)]
+}
+
+// List returns the applications in order of id.
+func (r *Registry) List() []*App {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return slices.SortedFunc(maps.Values(r.byID), func(a, b *App) int { return strings.Compare(a.ID, b.ID) })
+}

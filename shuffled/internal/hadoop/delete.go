@@ -1,0 +1,48 @@
+package hadoop
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/valyala/fasthttp"
+
+	"github.com/shuffle/shuffle/internal/layout"
+	"github.com/shuffle/shuffle/internal/wire"
+	"github.com/shuffle/shuffle/shuffled/internal/apps"
+)
+
+// delete carries out one of the three deletes that a Tez master sends.
+func (f *Frontend) delete(ctx *fasthttp.RequestCtx, r *request, app *apps.App) *refusal {
+	dir := app.Dir + "/" + layout.OutputsDir(r.dag)
+	var match func(name string) bool
+	switch r.action {
+	case deleteDAG:
+		dir = app.Dir
+		match = func(name string) bool { return name == layout.DAGDir(r.dag) }
+	case deleteVertex:
+		cluster := strings.TrimPrefix(layout.AppName(app.ID), "application_")
+		prefix := fmt.Sprintf("attempt_%s_%d_%02d_", cluster, r.dag, r.vertex)
+		match = func(name string) bool { return strings.HasPrefix(name, prefix) }
+	case deleteAttempt:
+		attempts := make([]string, len(r.maps))
+		for i, id := range r.maps {
+			attempts[i] = string(id)
+			if err := layout.CheckName("map id", attempts[i]); err != nil {
+				return badRequest("Bad map parameter: " + err.Error())
+			}
+		}
+		// An attempt has a directory for each output and spill. The underscore keeps try 1 from matching try 10.
+		match = func(name string) bool {
+			return slices.ContainsFunc(attempts, func(attempt string) bool {
+				return name == attempt || strings.HasPrefix(name, attempt+"_")
+			})
+		}
+	}
+	if err := f.cfg.Store.Remove(dir, match); err != nil {
+		return &refusal{status: fasthttp.StatusInternalServerError, kind: kindDelete, text: err.Error()}
+	}
+	ctx.Response.Header.SetBytesV(wire.HeaderReplyHash, r.signature)
+	ctx.SetConnectionClose()
+	return nil
+}

@@ -1,0 +1,189 @@
+// Package hadoop is the front end for the HTTP shuffle protocol of Hadoop
+// MapReduce, and for Tez's dialect of it.
+package hadoop
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"time"
+
+	"github.com/valyala/fasthttp"
+	"golang.org/x/time/rate"
+
+	"github.com/shuffle/shuffle/internal/wire"
+	"github.com/shuffle/shuffle/shuffled/internal/accept"
+	"github.com/shuffle/shuffle/shuffled/internal/apps"
+	"github.com/shuffle/shuffle/shuffled/internal/send"
+	"github.com/shuffle/shuffle/shuffled/internal/store"
+)
+
+// Dialect is chosen by port, since the two kinds of request look alike.
+type Dialect string
+
+// The dialects.
+const (
+	Hadoop Dialect = "hadoop"
+	Tez    Dialect = "tez"
+)
+
+// maxRequestHead bounds the request line and headers together. Tez asks for up
+// to 75 maps at once, which can pass the 4096 bytes that stock allows a line.
+const maxRequestHead = 16 << 10
+
+// Config is what a front end is made of.
+type Config struct {
+	Dialect Dialect
+	// Port is the port that the daemon listens on, which clients sign.
+	Port   int
+	Apps   *apps.Registry
+	Store  *store.Store
+	Sender *send.Sender
+	Logger *slog.Logger
+	// TLS is nil for plain HTTP.
+	TLS *tls.Config
+	// KeepAlive keeps connections open even for requests that do not ask.
+	KeepAlive bool
+	// IdleTimeout bounds the wait for a request, and the time that one takes to arrive.
+	IdleTimeout time.Duration
+	// CheckOwner serves only files that the application's user owns.
+	CheckOwner bool
+}
+
+// Frontend serves one dialect on one port.
+type Frontend struct {
+	cfg            Config
+	http           *fasthttp.Server
+	keepAliveValue string
+	counters       counters
+	logLimit       *rate.Limiter
+}
+
+// New returns a front end.
+func New(cfg Config) *Frontend {
+	f := &Frontend{
+		cfg:            cfg,
+		keepAliveValue: fmt.Sprintf("timeout=%d", max(cfg.IdleTimeout/time.Second, 1)),
+		logLimit:       rate.NewLimiter(10, 100),
+	}
+	f.http = &fasthttp.Server{
+		Handler:                      f.handle,
+		ErrorHandler:                 f.handleUnparsed,
+		ConnState:                    trackRequests,
+		ReadBufferSize:               maxRequestHead,
+		WriteBufferSize:              1 << 10, // Only heads and error texts pass through it.
+		MaxRequestBodySize:           maxRequestHead,
+		ReadTimeout:                  cfg.IdleTimeout,
+		IdleTimeout:                  cfg.IdleTimeout,
+		DisablePreParseMultipartForm: true,
+		NoDefaultServerHeader:        true,
+		NoDefaultDate:                true,
+		NoDefaultContentType:         true,
+		SecureErrorLogMessage:        true,
+	}
+	return f
+}
+
+// conn is the connection as fasthttp sees it. Its writes are only queued, so
+// the head of a reply shares one system call with the small segments after it.
+type conn struct {
+	*send.Conn
+	accepted *accept.Conn
+	request  request
+	reply    reply
+}
+
+// Close leaves the socket to the accept loop.
+func (c *conn) Close() error { return c.CloseWrite() }
+
+// trackRequests relies on every reply that keeps its connection having flushed itself.
+func trackRequests(c net.Conn, state fasthttp.ConnState) {
+	switch state {
+	case fasthttp.StateActive:
+		c.(*conn).accepted.Busy()
+	case fasthttp.StateIdle:
+		c.(*conn).accepted.Idle()
+	}
+}
+
+// Serve answers the requests on a connection.
+func (f *Frontend) Serve(accepted *accept.Conn) {
+	c := &conn{Conn: f.cfg.Sender.NewConn(accepted.Socket, f.cfg.TLS), accepted: accepted}
+	c.reply.frontend, c.reply.conn = f, c.Conn
+	defer c.Flush() //nolint:errcheck // It returns the buffer after a panic.
+	// Failures were counted where they arose, except for this one.
+	var panicked *fasthttp.ErrBodyStreamWritePanic
+	if err := f.http.ServeConn(c); errors.As(err, &panicked) {
+		f.cfg.Logger.Error("sending a reply panicked", "client", c.RemoteAddr(), "error", err)
+	}
+}
+
+// Refuse turns away a connection over the limit, as Hadoop's handler does and
+// its fetcher expects: before any request, and with Retry-After in milliseconds.
+func (f *Frontend) Refuse(accepted *accept.Conn) {
+	const reply = "HTTP/1.1 429 Too Many Requests\r\n" +
+		"Retry-After: 1000\r\n" +
+		wire.HeaderName + ": " + wire.Name + "\r\n" +
+		wire.HeaderVersion + ": " + wire.Version + "\r\n" +
+		"Content-Length: 0\r\nConnection: close\r\n\r\n"
+	f.counters.fail(kindOverloaded)
+	accepted.Busy()
+	accepted.Linger()
+	c := f.cfg.Sender.NewConn(accepted.Socket, f.cfg.TLS)
+	// A client that has left needs no refusal. The deadline is for the TLS handshake.
+	_ = c.SetReadDeadline(time.Now().Add(f.cfg.IdleTimeout))
+	_, _ = c.Write([]byte(reply))
+	_ = c.CloseWrite()
+}
+
+func (f *Frontend) handle(ctx *fasthttp.RequestCtx) {
+	f.counters.requests.Add(1)
+	c := ctx.Conn().(*conn)
+	startHead(ctx)
+	request := &c.request
+	if refused := request.parse(ctx, f.cfg.Dialect); refused != nil {
+		f.refuse(ctx, refused)
+		return
+	}
+	app, refused := f.authenticate(ctx, request)
+	if refused == nil {
+		if request.action == fetch {
+			refused = f.fetch(ctx, c, app)
+		} else {
+			refused = f.delete(ctx, request, app)
+		}
+	}
+	if refused != nil {
+		f.refuse(ctx, refused)
+	}
+}
+
+// handleUnparsed answers what never became a request.
+func (f *Frontend) handleUnparsed(ctx *fasthttp.RequestCtx, err error) {
+	startHead(ctx)
+	var tooLong *fasthttp.ErrSmallBuffer
+	var network net.Error
+	switch {
+	case errors.As(err, &tooLong):
+		f.counters.requests.Add(1)
+		f.refuse(ctx, &refusal{
+			status: fasthttp.StatusRequestHeaderFieldsTooLarge, kind: kindRequest,
+			text: fmt.Sprintf("The request line and headers exceed %d bytes: ask for fewer maps at once", maxRequestHead),
+		})
+	case errors.As(err, &network) && network.Timeout():
+		ctx.SetStatusCode(fasthttp.StatusRequestTimeout)
+	default:
+		f.counters.requests.Add(1)
+		f.refuse(ctx, &refusal{status: fasthttp.StatusBadRequest, kind: kindRequest, text: "Malformed request", cause: err})
+	}
+}
+
+// startHead sets the headers of every reply, spelled as stock spells them.
+func startHead(ctx *fasthttp.RequestCtx) {
+	head := &ctx.Response.Header
+	head.DisableNormalizing()
+	head.Set(wire.HeaderName, wire.Name)
+	head.Set(wire.HeaderVersion, wire.Version)
+}

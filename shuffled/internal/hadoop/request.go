@@ -1,0 +1,184 @@
+package hadoop
+
+import (
+	"bytes"
+	"crypto/hmac"
+	"fmt"
+	"math"
+
+	"github.com/valyala/fasthttp"
+
+	"github.com/shuffle/shuffle/internal/layout"
+	"github.com/shuffle/shuffle/internal/wire"
+	"github.com/shuffle/shuffle/shuffled/internal/apps"
+)
+
+type action int
+
+const (
+	fetch action = iota
+	deleteDAG
+	deleteVertex
+	deleteAttempt
+)
+
+// request is a parsed query. Its bytes are fasthttp's, and last until the reply
+// is sent. A connection reuses one, so parsing allocates nothing.
+type request struct {
+	action      action
+	job         []byte
+	maps        [][]byte
+	dag         int // layout.NoDAG in Hadoop's dialect
+	vertex      int
+	first, last int // partitions
+	keepAlive   bool
+
+	signature []byte // scratch space, and the reply's hash once authenticated
+}
+
+// param is a parameter that may be given only once.
+type param struct {
+	value []byte
+	count int
+}
+
+func (p *param) set(value []byte) { p.value, p.count = value, p.count+1 }
+
+// parse checks in the order that the stock handlers do, and uses their words.
+func (r *request) parse(ctx *fasthttp.RequestCtx, dialect Dialect) *refusal {
+	if !ctx.IsGet() {
+		return &refusal{status: fasthttp.StatusMethodNotAllowed, kind: kindRequest}
+	}
+	head := &ctx.Request.Header
+	if string(head.Peek(wire.HeaderName)) != wire.Name || string(head.Peek(wire.HeaderVersion)) != wire.Version {
+		return badRequest("Incompatible shuffle request version")
+	}
+	*r = request{maps: r.maps[:0], signature: r.signature[:0], dag: layout.NoDAG}
+	var job, reduce, dag, vertex param
+	for name, value := range ctx.QueryArgs().All() {
+		switch string(name) {
+		case "job":
+			job.set(value)
+		case "reduce":
+			reduce.set(value)
+		case "dag":
+			dag.set(value)
+		case "vertex":
+			vertex.set(value)
+		case "map":
+			r.addMaps(value)
+		case "keepAlive":
+			r.keepAlive = bytes.EqualFold(value, []byte("true"))
+		case "dagAction":
+			r.setAction(deleteDAG, value)
+		case "vertexAction":
+			r.setAction(deleteVertex, value)
+		case "taskAttemptAction":
+			r.setAction(deleteAttempt, value)
+		}
+	}
+	r.job = job.value
+	if dialect == Tez {
+		return r.finishTez(job, reduce, dag, vertex)
+	}
+	return r.finishHadoop(job, reduce)
+}
+
+func (r *request) addMaps(list []byte) {
+	for len(list) > 0 {
+		var id []byte
+		if id, list, _ = bytes.Cut(list, []byte{','}); len(id) > 0 {
+			r.maps = append(r.maps, id)
+		}
+	}
+}
+
+func (r *request) setAction(a action, value []byte) {
+	if r.action == fetch && string(value) == "delete" {
+		r.action = a
+	}
+}
+
+func (r *request) finishHadoop(job, reduce param) *refusal {
+	r.action = fetch // This dialect has no deletes, and ignores what it does not know.
+	if job.count == 0 || reduce.count == 0 || len(r.maps) == 0 {
+		return badRequest("Required param job, map and reduce")
+	}
+	if job.count > 1 || reduce.count > 1 {
+		return badRequest("Too many job/reduce parameters")
+	}
+	digits, negative := bytes.CutPrefix(reduce.value, []byte{'-'})
+	partition, ok := parseNumber(digits)
+	if !ok {
+		return badRequest("Bad reduce parameter")
+	}
+	if negative {
+		partition = -partition
+	}
+	r.first, r.last = partition, partition
+	return nil
+}
+
+func (r *request) finishTez(job, reduce, dag, vertex param) *refusal {
+	if job.count == 0 || dag.count == 0 || r.action == fetch && (reduce.count == 0 || len(r.maps) == 0) {
+		return badRequest("Required param job, dag, map and reduce")
+	}
+	if job.count > 1 || reduce.count > 1 || dag.count > 1 || vertex.count > 1 {
+		return badRequest("Too many job/reduce parameters")
+	}
+	var ok bool
+	if r.dag, ok = parseNumber(dag.value); !ok {
+		return badRequest("Bad dag parameter")
+	}
+	switch r.action {
+	case fetch:
+		if r.first, r.last, ok = parseRange(reduce.value); !ok {
+			return badRequest("Bad reduce parameter")
+		}
+	case deleteVertex:
+		if r.vertex, ok = parseNumber(vertex.value); !ok {
+			return badRequest("Bad vertex parameter")
+		}
+	case deleteAttempt:
+		if len(r.maps) == 0 {
+			return badRequest("Required param map")
+		}
+	}
+	return nil
+}
+
+// parseRange reads "7" or "7-9".
+func parseRange(text []byte) (first, last int, ok bool) {
+	from, to, isRange := bytes.Cut(text, []byte{'-'})
+	if first, ok = parseNumber(from); !ok || !isRange {
+		return first, first, ok
+	}
+	last, ok = parseNumber(to)
+	return first, last, ok && first <= last
+}
+
+// parseNumber reads decimal digits that fit a Java int.
+func parseNumber(digits []byte) (int, bool) {
+	n, err := fasthttp.ParseUint(digits)
+	return n, err == nil && n <= math.MaxInt32
+}
+
+// authenticate checks the request's signature, and leaves the reply's in r.signature.
+func (f *Frontend) authenticate(ctx *fasthttp.RequestCtx, r *request) (*apps.App, *refusal) {
+	app := f.cfg.Apps.Get(r.job)
+	if app == nil {
+		return nil, unauthorized(fmt.Sprintf("Can't find job token for job %s !!", r.job))
+	}
+	claimed := ctx.Request.Header.Peek(wire.HeaderURLHash)
+	if len(claimed) == 0 {
+		return nil, unauthorized("fetcher cannot be authenticated")
+	}
+	r.signature = app.Signer.AppendURLHash(r.signature[:0], f.cfg.Port, ctx.Request.Header.RequestURI())
+	if !hmac.Equal(claimed, r.signature) {
+		refused := unauthorized("Verification of the hashReply failed")
+		refused.cause = fmt.Errorf("the client signed for %s with another secret, HMAC algorithm, or port than %d", app.ID, f.cfg.Port)
+		return nil, refused
+	}
+	r.signature = app.Signer.AppendReplyHash(r.signature[:0], claimed)
+	return app, nil
+}

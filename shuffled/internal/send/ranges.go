@@ -1,0 +1,193 @@
+package send
+
+import (
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// File lends its descriptor for one system call at a time. None is held while a
+// connection waits for its peer, so slow readers keep no file open.
+type File interface {
+	Acquire() (fd int, err error)
+	Release()
+	// Name is for errors.
+	Name() string
+}
+
+// ErrTruncated means that a file ends before a range does.
+var ErrTruncated = errors.New("the file ends too soon")
+
+// FileError is a failure of the file. Any other error is the connection's.
+type FileError struct {
+	Name   string
+	Offset int64
+	Err    error
+}
+
+func (e *FileError) Error() string {
+	return fmt.Sprintf("reading %s at offset %d: %v", e.Name, e.Offset, e.Err)
+}
+
+func (e *FileError) Unwrap() error { return e.Err }
+
+// maxStep bounds one call of sendfile, and so the time for which it holds its turn on the disk.
+const maxStep = 4 << 20
+
+// WriteRange queues or sends length bytes of file, after all that was written
+// before. After an error an unknown part of them is out: flush and close.
+func (c *Conn) WriteRange(file File, offset, length int64) error {
+	if length == 0 {
+		return nil
+	}
+	small := length < SendfileFrom
+	if small {
+		if _, err := c.room(0); err != nil {
+			return err
+		}
+		small = length <= int64(cap(c.buffer))
+	}
+	r := fileRange{file: file, start: offset, next: offset, advised: offset, end: offset + length, dropBehind: c.sender.options.DropBehind}
+	if small {
+		return c.copyRange(&r, &c.gathered, length)
+	}
+	r.readAhead = c.sender.options.ReadAhead
+	if c.transfer != nil {
+		if err := c.sendRange(&r); err != nil || r.next == r.end {
+			return err
+		}
+	}
+	return c.copyRange(&r, &c.copied, 1)
+}
+
+// copyRange reads the range into the buffer, at least minRead bytes at a time.
+func (c *Conn) copyRange(r *fileRange, counter *int64, minRead int64) error {
+	for r.next < r.end {
+		room, err := c.room(minRead)
+		if err != nil {
+			return err
+		}
+		fd, err := r.begin()
+		if err != nil {
+			return err
+		}
+		n, err := unix.Pread(fd, room[:min(int64(len(room)), r.end-r.next)], r.next)
+		n = r.finish(fd, n)
+		switch {
+		case err == unix.EINTR:
+		case err != nil:
+			return r.failure(err)
+		case n == 0:
+			return r.failure(ErrTruncated)
+		}
+		c.buffer = c.buffer[:len(c.buffer)+n]
+		*counter += int64(n)
+	}
+	return nil
+}
+
+// sendRange uses sendfile. It stops early with no error if the filesystem cannot do that.
+func (c *Conn) sendRange(r *fileRange) error {
+	if err := c.Flush(); err != nil {
+		return err
+	}
+	t := c.transfer
+	t.fileRange, t.err = *r, nil
+	_, err := c.socket.persist(func(int64) (int64, error) {
+		before := t.next
+		err := t.raw.Write(t.onWritable)
+		return t.next - before, err
+	})
+	*r, t.fileRange = t.fileRange, fileRange{}
+	if err != nil {
+		return err
+	}
+	return t.err
+}
+
+// transfer is the state of sendRange, kept with the connection so that a range allocates nothing.
+type transfer struct {
+	fileRange
+	raw        syscall.RawConn
+	onWritable func(socket uintptr) (done bool)
+	counter    *atomic.Int64
+	err        error
+}
+
+func newTransfer(raw syscall.RawConn, counter *atomic.Int64) *transfer {
+	t := &transfer{raw: raw, counter: counter}
+	t.onWritable = t.fill
+	return t
+}
+
+// fill sends until the range ends or fails, or the socket is full.
+func (t *transfer) fill(socket uintptr) (done bool) {
+	for t.next < t.end {
+		fd, err := t.begin()
+		if err != nil {
+			t.err = err
+			return true
+		}
+		offset := t.next
+		n, err := unix.Sendfile(int(socket), fd, &offset, int(min(t.end-t.next, maxStep)))
+		n = t.finish(fd, n)
+		t.counter.Add(int64(n))
+		switch err {
+		case nil:
+			if n == 0 {
+				t.err = t.failure(ErrTruncated)
+				return true
+			}
+		case unix.EINTR:
+		case unix.EAGAIN:
+			return false
+		case unix.EPIPE, unix.ECONNRESET, unix.ETIMEDOUT:
+			t.err = fmt.Errorf("sendfile: %w", err)
+			return true
+		default:
+			// Either end may be at fault, or the filesystem may lack sendfile. Copying will tell.
+			return true
+		}
+	}
+	return true
+}
+
+// fileRange is the progress through one range.
+type fileRange struct {
+	file             File
+	start, next, end int64
+	advised          int64 // read-ahead has been asked for up to here
+	readAhead        int64
+	dropBehind       bool
+}
+
+// begin borrows the descriptor for one read, which finish must follow.
+func (r *fileRange) begin() (fd int, err error) {
+	if fd, err = r.file.Acquire(); err != nil {
+		return -1, r.failure(err)
+	}
+	if r.readAhead > 0 && r.advised < r.end && r.advised-r.next <= r.readAhead/2 {
+		from := max(r.advised, r.next)
+		r.advised = r.next + min(r.readAhead, r.end-r.next)
+		adviseWillNeed(fd, from, r.advised-from)
+	}
+	return fd, nil
+}
+
+// finish records the result of a system call, and returns the bytes that it moved.
+func (r *fileRange) finish(fd, result int) int {
+	n := max(result, 0)
+	r.next += int64(n)
+	if r.dropBehind && r.next == r.end {
+		adviseDontNeed(fd, r.start, r.end-r.start)
+	}
+	r.file.Release()
+	return n
+}
+
+func (r *fileRange) failure(err error) error {
+	return &FileError{Name: r.file.Name(), Offset: r.next, Err: err}
+}

@@ -1,0 +1,110 @@
+// Command shuffled is the node daemon: it serves the map outputs in its local
+// directories over the protocols that stock engines speak.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"os/exec"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/shuffle/shuffle/shuffled/internal/admin"
+	"github.com/shuffle/shuffle/shuffled/internal/supervise"
+	"github.com/shuffle/shuffle/shuffled/server"
+)
+
+// The names of inherited sockets.
+const (
+	hadoopSocket = "hadoop"
+	tezSocket    = "tez"
+)
+
+func main() {
+	f, err := parseFlags(os.Args[1:])
+	if err != nil {
+		fmt.Fprintf(os.Stderr, "shuffled: %v (see shuffled --help)\n", err)
+		os.Exit(2)
+	}
+	if err := run(f, slog.New(slog.NewTextHandler(os.Stderr, nil))); err != nil {
+		fmt.Fprintln(os.Stderr, "shuffled:", err)
+		os.Exit(1)
+	}
+}
+
+func run(f *flags, logger *slog.Logger) error {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, syscall.SIGINT)
+	defer stop()
+	// Only a supervisor acts on a hangup. Nor does the end of whatever reads our log stop us.
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	signal.Ignore(syscall.SIGPIPE)
+
+	inherited, err := supervise.Inherit()
+	if err != nil {
+		return err
+	}
+	for name := range inherited.Listeners {
+		if name != hadoopSocket && name != tezSocket {
+			return fmt.Errorf("an inherited socket is named %q: name it %s or %s", name, hadoopSocket, tezSocket)
+		}
+	}
+	if f.Supervise && inherited.SupervisorPID == 0 {
+		return runSupervisor(ctx, f, inherited.Listeners, hangups, logger)
+	}
+	return runDaemon(ctx, f, inherited, logger)
+}
+
+func runDaemon(ctx context.Context, f *flags, inherited *supervise.Inheritance, logger *slog.Logger) error {
+	cfg := f.config()
+	cfg.Listener, cfg.TezListener = inherited.Listeners[hadoopSocket], inherited.Listeners[tezSocket]
+	cfg.SupervisorPID, cfg.Logger = inherited.SupervisorPID, logger
+	daemon, err := server.Start(cfg)
+	if err != nil {
+		return err
+	}
+	logger.Info("serving", "version", admin.Version(), "pid", os.Getpid(),
+		"hadoop", daemon.Addr(), "tez", daemon.TezAddr(), "dirs", f.Dirs, "state_dir", f.StateDir)
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	inherited.Ready(func() { stop(errors.New("the supervisor has gone")) })
+	<-ctx.Done()
+
+	logger.Info("finishing the transfers under way", "cause", context.Cause(ctx), "timeout", f.ShutdownTimeout)
+	deadline, cancel := context.WithTimeout(context.Background(), time.Duration(f.ShutdownTimeout))
+	defer cancel()
+	if err := daemon.Shutdown(deadline); errors.Is(err, context.DeadlineExceeded) {
+		logger.Warn("the shutdown timeout passed", "error", err)
+	}
+	return daemon.Close()
+}
+
+func runSupervisor(ctx context.Context, f *flags, listeners map[string]net.Listener, hangups <-chan os.Signal, logger *slog.Logger) error {
+	// Unlike os.Executable, this leaves a link unresolved, so that repointing it is an upgrade too.
+	path, err := exec.LookPath(os.Args[0])
+	if err != nil {
+		if path, err = os.Executable(); err != nil {
+			return err
+		}
+	}
+	for name, address := range map[string]string{hadoopSocket: f.Listen, tezSocket: f.TezListen} {
+		if address != "" && listeners[name] == nil {
+			if listeners[name], err = net.Listen("tcp", address); err != nil {
+				return err
+			}
+		}
+	}
+	if len(listeners) == 0 {
+		return errors.New("no address to listen on was given")
+	}
+	const timeToExit = 10 * time.Second
+	return supervise.Run(ctx, supervise.Config{
+		Path: path, Args: os.Args[1:], Listeners: listeners, Restart: hangups,
+		KillAfter: time.Duration(f.ShutdownTimeout) + timeToExit, Logger: logger,
+	})
+}

@@ -1,0 +1,83 @@
+package server
+
+import (
+	"cmp"
+	"errors"
+	"log/slog"
+	"net"
+	"time"
+)
+
+// Config holds a daemon's settings. Dirs, StateDir and one port are required;
+// elsewhere the zero value means the default.
+type Config struct {
+	// Dirs are YARN-style local directories, searched in order. They are created
+	// if absent, and none may lie within another.
+	Dirs []string
+	// StateDir holds the registrations and the admin socket, for one daemon at a time.
+	StateDir string
+
+	// Listen and TezListen are the addresses for Hadoop's and Tez's dialect. An
+	// empty one is off, and port 0 picks a free port.
+	Listen, TezListen string
+	// Listener and TezListener are sockets to use in place of those addresses.
+	// The server closes them, even if it fails to start. Sendfile needs them to
+	// return bare TCP connections.
+	Listener, TezListener net.Listener
+
+	// TLSCert and TLSKey name PEM files, and turn on TLS for every data port. That
+	// costs a copy of each byte. The files are read again when they change.
+	TLSCert, TLSKey string
+	// TLSClientCA names a PEM file of authorities. With it, clients must show a certificate from one.
+	TLSClientCA string
+	// HMACAlgorithm signs requests, and has Java's name. The default is HmacSHA1.
+	HMACAlgorithm string
+	// CheckOwner serves only files that their application's user owns.
+	CheckOwner bool
+
+	// MaxConnections bounds each port. Beyond it Hadoop's clients are told to
+	// retry and Tez's wait. By default only the process's descriptor limit does.
+	MaxConnections int
+	// KeepAlive keeps a connection open after a reply even if the request did not ask.
+	KeepAlive bool
+	// IdleTimeout closes a connection that sends no request. The default is one minute.
+	IdleTimeout time.Duration
+	// StallTimeout closes a connection that takes no byte of a reply. The default is five minutes.
+	StallTimeout time.Duration
+
+	// IndexCacheBytes bounds the memory of cached indexes. The default is 64 MiB.
+	IndexCacheBytes int64
+	// MaxOpenFiles bounds the data files kept open. The default is a quarter of
+	// the process's descriptor limit, up to 16,384, and the most is half of that limit.
+	MaxOpenFiles int
+	// ReadAhead is how many bytes of a large range to read before they are sent.
+	// By default the kernel decides.
+	ReadAhead int64
+	// DropBehind drops sent bytes from the page cache, so a repeated fetch reads the disk.
+	DropBehind bool
+
+	// SupervisorPID is reported in the status, and has no other effect.
+	SupervisorPID int
+	// Logger gets failures, at a limited rate. The default is [slog.Default].
+	Logger *slog.Logger
+}
+
+func (c *Config) validate() error {
+	switch {
+	case c.StateDir == "":
+		return errors.New("no state directory was given")
+	case c.Listen == "" && c.TezListen == "" && c.Listener == nil && c.TezListener == nil:
+		return errors.New("no address to listen on was given")
+	case c.MaxConnections < 0, c.MaxOpenFiles < 0, c.IndexCacheBytes < 0, c.ReadAhead < 0, c.IdleTimeout < 0, c.StallTimeout < 0:
+		return errors.New("limits and timeouts cannot be negative")
+	}
+	return nil
+}
+
+func (c *Config) applyDefaults(descriptorLimit int) {
+	c.IdleTimeout = cmp.Or(c.IdleTimeout, time.Minute)
+	c.StallTimeout = cmp.Or(c.StallTimeout, 5*time.Minute)
+	c.IndexCacheBytes = cmp.Or(c.IndexCacheBytes, 64<<20)
+	c.MaxOpenFiles = min(cmp.Or(c.MaxOpenFiles, min(descriptorLimit/4, 16384)), descriptorLimit/2)
+	c.Logger = cmp.Or(c.Logger, slog.Default())
+}
