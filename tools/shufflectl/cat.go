@@ -1,8 +1,6 @@
 package main
 
-import (
-	"context"
-)
+import "context"
 
 type catCommand struct {
 	storedFlags
@@ -10,10 +8,10 @@ type catCommand struct {
 	Opaque bool `help:"Copy out each partition's bytes, decompressed, in place of records."`
 }
 
+// Validate is called by kong.
+func (c *catCommand) Validate() error { return c.checkOpaque(c.Opaque) }
+
 func (c *catCommand) Run(ctx context.Context, console *console) error {
-	if c.Opaque && c.Output != "text" {
-		return usagef("--opaque copies bytes as they are, so --output %s does not apply", c.Output)
-	}
 	output, err := c.open(ctx)
 	if err != nil {
 		return err

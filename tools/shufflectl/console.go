@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -22,8 +21,6 @@ const (
 	standardInput = "-"
 )
 
-var errStdout = errors.New("writing to standard output")
-
 // console is a command's standard output and error. Its messages may come from
 // any goroutine, and never run into the progress line.
 type console struct {
@@ -34,10 +31,25 @@ type console struct {
 
 	mu           sync.Mutex
 	progressSeen bool
+	progressOff  bool
 }
 
 func newConsole(ctx context.Context) *console {
-	return &console{out: bufio.NewWriterSize(stdout{ctx}, ioBufferSize)}
+	c := &console{}
+	c.out = bufio.NewWriterSize(stdout{ctx, sync.OnceFunc(c.yieldTerminal)}, ioBufferSize)
+	return c
+}
+
+// yieldTerminal ends the progress line when output starts, unless that goes to a
+// file. The other end of a pipe may print to the terminal too.
+func (c *console) yieldTerminal() {
+	if info, err := os.Stdout.Stat(); err == nil && info.Mode().IsRegular() {
+		return
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.eraseProgress()
+	c.progressOff = true
 }
 
 func (c *console) printLine(line string) {
@@ -66,7 +78,7 @@ func (c *console) warnf(message string, args ...any) {
 }
 
 // showProgress keeps a line on the terminal up to date, if standard error is one,
-// until stop is first called. Describe runs on another goroutine.
+// until stop is called. Describe runs on another goroutine.
 func (c *console) showProgress(describe func() string) (stop func()) {
 	if !isTerminal(os.Stderr) {
 		return func() {}
@@ -84,7 +96,10 @@ func (c *console) showProgress(describe func() string) (stop func()) {
 			}
 		}
 	})
-	return sync.OnceFunc(func() { close(done); drawing.Wait() })
+	return func() {
+		close(done)
+		drawing.Wait()
+	}
 }
 
 func (c *console) drawProgress(line string) {
@@ -94,9 +109,10 @@ func (c *console) drawProgress(line string) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.eraseProgress()
-	fmt.Fprint(os.Stderr, line)
-	c.progressSeen = line != ""
+	if c.eraseProgress(); !c.progressOff {
+		fmt.Fprint(os.Stderr, line)
+		c.progressSeen = line != ""
+	}
 }
 
 func (c *console) eraseProgress() {

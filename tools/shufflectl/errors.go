@@ -24,6 +24,9 @@ func usagef(message string, args ...any) error { return usageError{fmt.Errorf(me
 // errReported ends a command that has already printed each failed fetch or damaged partition.
 var errReported = errors.New("failures were reported")
 
+// errClosedPipe ends a command whose reader has had enough, as head does. It needs no message.
+var errClosedPipe = errors.New("standard output was closed")
+
 func exitCode(err error) int {
 	_, usage := errors.AsType[usageError](err)
 	switch {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"reflect"
 	"runtime/debug"
 	"syscall"
 
@@ -20,6 +21,7 @@ type commands struct {
 	App     appCommand     `cmd:"" help:"Manage the applications that this machine's daemon serves."`
 	Status  statusCommand  `cmd:"" help:"Show what this machine's daemon is doing."`
 	Write   writeCommand   `cmd:"" help:"Turn key<TAB>value lines into a map output."`
+	Fetch   fetchCommand   `cmd:"" help:"Fetch a partition from many maps, and print its records in key order."`
 	Inspect inspectCommand `cmd:"" help:"List the partitions of a map output on disk."`
 	Verify  verifyCommand  `cmd:"" help:"Check every byte of a map output on disk."`
 	Cat     catCommand     `cmd:"" help:"Print the records of a map output on disk."`
@@ -35,12 +37,10 @@ func main() {
 
 	console := newConsole(ctx)
 	err := run(ctx, console, os.Args[1:])
-	switch {
-	case err == nil, errors.Is(err, syscall.EPIPE) && errors.Is(err, errStdout), errors.Is(err, errReported):
-	case ctx.Err() != nil:
+	if err != nil && ctx.Err() != nil {
 		err = context.Cause(ctx)
-		fallthrough
-	default:
+	}
+	if err != nil && !errors.Is(err, errReported) && !errors.Is(err, errClosedPipe) {
 		console.printError(err)
 	}
 	os.Exit(exitCode(err))
@@ -52,6 +52,7 @@ func run(ctx context.Context, console *console, args []string) error {
 		kong.Description("Register applications with shuffled, and write, fetch and examine map outputs."),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
 		kong.Vars{"version": "shufflectl " + version(), "state_dir": control.DefaultStateDir()},
+		kong.KindMapper(reflect.String, kong.MapperFunc(decodeString)),
 		kong.BindTo(ctx, (*context.Context)(nil)),
 		kong.Bind(console),
 	)

@@ -18,6 +18,13 @@ type recordFlags struct {
 	Output    string        `enum:"text,json,hex" default:"text" help:"Print text, json (a record a line) or hex (the serialized key and value)."`
 }
 
+func (f recordFlags) checkOpaque(opaque bool) error {
+	if opaque && f.Output != "text" {
+		return fmt.Errorf("--opaque copies bytes as they are, so --output %s does not apply", f.Output)
+	}
+	return nil
+}
+
 // A fieldType turns a serialized key or value into what is printed.
 type fieldType struct {
 	name string

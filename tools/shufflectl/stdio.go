@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -29,12 +30,16 @@ func interruptibly[T any](ctx context.Context, call func() (T, error)) (T, error
 }
 
 // stdout is standard output, with writes that a signal ends.
-type stdout struct{ ctx context.Context }
+type stdout struct {
+	ctx         context.Context
+	beforeWrite func()
+}
 
 func (s stdout) Write(p []byte) (int, error) {
+	s.beforeWrite()
 	n, err := interruptibly(s.ctx, func() (int, error) { return os.Stdout.Write(p) })
-	if err != nil {
-		err = fmt.Errorf("%w: %w", errStdout, err)
+	if errors.Is(err, syscall.EPIPE) {
+		err = errClosedPipe
 	}
 	return n, err
 }
