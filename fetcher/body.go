@@ -1,0 +1,99 @@
+package fetcher
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/shuffle/shuffle/fetcher/internal/link"
+	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/internal/wire"
+)
+
+// For each map, in the order asked, the body of a reply holds
+//
+//	Hadoop  header, segment
+//	Tez     vlong count, count × header, count × segment
+
+// sourceError is the text of Tez's disk-error header.
+type sourceError string
+
+func (e sourceError) Error() string { return printable(string(e)) }
+
+// readMap receives one map's segments. With an error, it returns the partition concerned.
+func (t *transfer) readMap(reply *link.Reply, m *wanted, first, count int) (partition int, err error) {
+	if t.config.DAG > 0 {
+		if err := readCount(reply, count); err != nil {
+			return first, err
+		}
+	}
+	extents := t.receiver.extents[:0]
+	for partition := first; partition < first+count; partition++ {
+		extent, err := readHeader(reply, m.mapID, partition)
+		if err != nil {
+			return partition, err
+		}
+		extents = append(extents, extent)
+	}
+	t.receiver.extents = extents
+	for i, extent := range extents {
+		segment := format.Segment{Partition: first + i, Extent: extent, NoHeader: slices.Contains(m.headerless, first+i)}
+		if left := reply.Left(); left >= 0 && extent.StoredLength > left {
+			return segment.Partition, fmt.Errorf("%w: a segment of %d bytes, in a reply with %d left", wire.ErrBadHeader, extent.StoredLength, left)
+		}
+		p, err := t.receive(reply, segment)
+		if err != nil {
+			return segment.Partition, err
+		}
+		if m.bytes += extent.StoredLength; p != nil {
+			p.item, p.partition = m.item, segment.Partition
+			m.pieces = append(m.pieces, p)
+		}
+	}
+	return 0, nil
+}
+
+// readCount checks Tez's count of headers. Stock Tez leaves it out before a disk-error header.
+func readCount(reply *link.Reply, want int) error {
+	return reply.Parse(func(b []byte) (int, error) {
+		count, size := format.VLong(b)
+		prefix := []byte(wire.DiskErrorPrefix)
+		switch rest := b[size:]; {
+		case size == 0 || len(rest) < len(prefix) && bytes.HasPrefix(prefix, rest):
+			return 0, io.ErrUnexpectedEOF
+		case bytes.HasPrefix(rest, prefix):
+			return 0, nil
+		case count == int64(want):
+			return size, nil
+		}
+		// Whatever was asked for, a disk-error header is counted as one.
+		if header, _, err := wire.ParseSegmentHeader(b[size:]); count == 1 && (err != nil || isDiskError(header)) {
+			return size, err
+		}
+		return 0, fmt.Errorf("%w: %d partitions were asked for, and %d are announced", wire.ErrBadHeader, want, count)
+	})
+}
+
+func isDiskError(header wire.SegmentHeader) bool {
+	return header.StoredLength < 0 && bytes.HasPrefix(header.MapID, []byte(wire.DiskErrorPrefix))
+}
+
+func readHeader(reply *link.Reply, mapID string, partition int) (extent format.Extent, err error) {
+	err = reply.Parse(func(b []byte) (int, error) {
+		header, size, err := wire.ParseSegmentHeader(b)
+		switch {
+		case err != nil:
+			return 0, err
+		case isDiskError(header):
+			return 0, sourceError(header.MapID)
+		case string(header.MapID) != mapID || header.Partition != int64(partition):
+			return 0, fmt.Errorf("%w: it is for partition %d of %.100q", wire.ErrBadHeader, header.Partition, header.MapID)
+		case header.StoredLength < 0 || header.RawLength < 0:
+			return 0, fmt.Errorf("%w: its lengths are %d and %d", wire.ErrBadHeader, header.StoredLength, header.RawLength)
+		}
+		extent = format.Extent{Offset: -1, RawLength: header.RawLength, StoredLength: header.StoredLength}
+		return size, nil
+	})
+	return extent, err
+}

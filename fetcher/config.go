@@ -1,0 +1,123 @@
+package fetcher
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/internal/layout"
+)
+
+// Config says what a [Fetcher] fetches, and how. App, Secret and Tasks are
+// required. Elsewhere, zero selects the default.
+type Config struct {
+	// App is the application's id, such as job_1700000000000_0001.
+	App string
+	// Secret is the application's shuffle secret, which signs requests.
+	Secret []byte
+	// HMACAlgorithm is Java's name for the signature. The default is HmacSHA1.
+	HMACAlgorithm string
+	// DAG selects Tez's dialect and the DAG to fetch from, counting from 1.
+	// Zero selects Hadoop's dialect.
+	DAG int
+
+	// Tasks is the number of producer tasks. The fetch is complete when one
+	// attempt of each has arrived.
+	Tasks int
+	// Partition is the first partition to fetch, and Partitions how many. The
+	// default is one. Hadoop's dialect takes a request for each partition.
+	Partition, Partitions int
+
+	// Codec is the one that the producers used.
+	Codec format.Codec
+	// SpillKey is the key of Hadoop's encrypted intermediate data, if that is
+	// on. Temporary files are not encrypted.
+	SpillKey []byte
+	// Order is the one that the producers sorted by. The default is format.RawOrder.
+	Order format.Order
+	// Combiner, if set, runs in every merge, the last included. It may be
+	// called from several goroutines at once.
+	Combiner format.Combiner
+
+	// Pool supplies memory and connections, and may be shared. The default is
+	// a private pool with default settings.
+	Pool *Pool
+	// TempDir is where data that does not fit in memory goes. The default is os.TempDir.
+	TempDir string
+	// MergeFiles is the most files that a merge reads at once. Fewer means more
+	// passes. The default is 128.
+	MergeFiles int
+	// MapsPerRequest is the most inputs in one request, which is also kept to a
+	// size that the stock handlers accept. The default is 100.
+	MapsPerRequest int
+
+	// ConnectTimeout is how long to keep dialling a host, in tries that each
+	// start one ConnectUnit after the last began. So 2.5 s never retries, 7.5 s
+	// retries once, and the default of 27.5 s retries five times.
+	ConnectTimeout time.Duration
+	// ConnectUnit is the time allowed for one dial. The default is 5 s; stock Tez uses 60 s.
+	ConnectUnit time.Duration
+	// StallTimeout is how long a connected host may stay silent, or keep saying
+	// that it is busy. A slow transfer that keeps moving never trips it. A host
+	// gets only two ConnectUnits to start its reply while another copy is
+	// untried. The default is 60 s.
+	StallTimeout time.Duration
+	// TriesPerCopy is how often each copy of an input with several is tried
+	// before the input is reported. The default is 3.
+	TriesPerCopy int
+	// SingleCopyTries is the same for an input with one copy. The default is 1:
+	// once connected, a failure is reported at once.
+	SingleCopyTries int
+
+	// OnFailure is called when all tries at an input are spent. Unless the side
+	// is [SideConsumer], the fetch goes on, and waits for the engine to add
+	// another attempt or the same input again. Without OnFailure, a failure
+	// that leaves a task with no attempt ends a fetch that is not sealed.
+	//
+	// OnFailure and OnTry are called one at a time, in order, on a goroutine of
+	// the fetcher's, and never after the iterator has returned. They may call
+	// any method of the fetcher. Transfers go on meanwhile.
+	OnFailure func(*Failure)
+	// OnTry is called after each try at each input, for logs and metrics.
+	OnTry func(Try)
+}
+
+func (c Config) withDefaults() Config {
+	c.Partitions = cmp.Or(c.Partitions, 1)
+	c.MergeFiles = cmp.Or(c.MergeFiles, 128)
+	c.MapsPerRequest = cmp.Or(c.MapsPerRequest, 100)
+	c.ConnectTimeout = cmp.Or(c.ConnectTimeout, 27500*time.Millisecond)
+	c.ConnectUnit = cmp.Or(c.ConnectUnit, 5*time.Second)
+	c.StallTimeout = cmp.Or(c.StallTimeout, time.Minute)
+	c.TriesPerCopy = cmp.Or(c.TriesPerCopy, 3)
+	c.SingleCopyTries = cmp.Or(c.SingleCopyTries, 1)
+	return c
+}
+
+func (c Config) check() error {
+	switch {
+	case len(c.Secret) == 0:
+		return errors.New("the secret is empty")
+	case c.Tasks < 0 || c.DAG < 0 || c.DAG > math.MaxInt32:
+		return fmt.Errorf("there cannot be %d tasks in DAG %d", c.Tasks, c.DAG)
+	case c.Partition < 0 || c.Partitions < 1 || c.Partitions > format.MaxPartitions-c.Partition:
+		return fmt.Errorf("there cannot be %d partitions from partition %d", c.Partitions, c.Partition)
+	case c.MergeFiles < 2:
+		return errors.New("a merge needs at least 2 files")
+	case min(c.MapsPerRequest, c.TriesPerCopy, c.SingleCopyTries) < 0:
+		return errors.New("a count of maps or tries is negative")
+	case min(c.ConnectTimeout, c.ConnectUnit, c.StallTimeout) < 0:
+		return errors.New("a timeout is negative")
+	}
+	if _, err := format.NewDecoder(c.encoding()); err != nil {
+		return err
+	}
+	return layout.CheckName("application id", c.App)
+}
+
+func (c Config) encoding() format.Encoding {
+	return format.Encoding{Codec: c.Codec, SpillKey: c.SpillKey}
+}

@@ -1,0 +1,200 @@
+package fetcher
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"iter"
+
+	"github.com/shuffle/shuffle/format"
+)
+
+// Merged yields all records in key order, once every task has arrived. Records
+// with equal keys come in no promised order. A record's bytes are valid until
+// the next is asked for, or the loop ends. An error comes last.
+func (f *Fetcher) Merged(ctx context.Context) iter.Seq2[format.Record, error] {
+	return merged(ctx, f, (*format.Merger).Records)
+}
+
+// Groups is like [Fetcher.Merged], but yields each key once, with a stream of
+// its values. A group may be far larger than memory.
+func (f *Fetcher) Groups(ctx context.Context) iter.Seq2[format.Group, error] {
+	return merged(ctx, f, (*format.Merger).Groups)
+}
+
+func merged[T any](ctx context.Context, f *Fetcher, view func(*format.Merger, format.Combiner) iter.Seq2[T, error]) iter.Seq2[T, error] {
+	return iterate(ctx, f, mergedRecords, func(s *session, yield func(T, error) bool) error {
+		return s.finalMerge(func(merger *format.Merger) error {
+			for element, err := range view(merger, f.config.Combiner) {
+				if err == nil && s.ctx.Err() != nil {
+					err = context.Cause(s.ctx)
+				}
+				if err != nil {
+					return err
+				}
+				if !yield(element, nil) {
+					return errBreak
+				}
+			}
+			return nil
+		})
+	})
+}
+
+// Unordered yields each segment's records as soon as its input has arrived,
+// without merging. A record's bytes are valid until the next is asked for, or
+// the loop ends. An error comes last, and means that records are missing.
+func (f *Fetcher) Unordered(ctx context.Context) iter.Seq2[format.Record, error] {
+	return iterate(ctx, f, unorderedRecords, func(s *session, yield func(format.Record, error) bool) error {
+		var reader format.RecordReader
+		return s.eachPiece(func(p *piece, file io.Reader) error {
+			if reader.ResetBytes(p.payload); file != nil {
+				reader.Reset(file, make([]byte, s.pool.memory.readerSize(p.largest)))
+			}
+			for s.ctx.Err() == nil {
+				record, err := reader.Next()
+				if err == io.EOF {
+					return nil
+				} else if err != nil {
+					return err
+				}
+				if !yield(record, nil) {
+					return errBreak
+				}
+			}
+			return context.Cause(s.ctx)
+		})
+	})
+}
+
+// Segment is one partition of one input, verified and decompressed.
+type Segment struct {
+	Input     Input
+	Partition int
+	// Size is the length of the payload.
+	Size int64
+	// Payload is what the producer wrote: its own encoding, or records for a
+	// [format.RecordReader]. It may be far larger than memory.
+	Payload io.Reader
+}
+
+// Segments yields each segment as soon as its input has arrived, without
+// parsing it. A payload can be read until the next segment is asked for, or the
+// loop ends. An error comes last, and means that segments are missing.
+func (f *Fetcher) Segments(ctx context.Context) iter.Seq2[Segment, error] {
+	return iterate(ctx, f, rawSegments, func(s *session, yield func(Segment, error) bool) error {
+		return s.eachPiece(func(p *piece, file io.Reader) error {
+			// The memory is about to hold another segment, which a reader that was kept must not see.
+			payload := &expiringReader{src: bytes.NewReader(p.payload)}
+			defer func() { payload.src = nil }()
+			segment := Segment{Input: p.item.Input, Partition: p.partition, Size: int64(len(p.payload)), Payload: payload}
+			if file != nil {
+				segment.Size, payload.src = p.file.Length(), bufio.NewReaderSize(file, s.pool.memory.frame)
+			}
+			if !yield(segment, nil) {
+				return errBreak
+			}
+			return nil
+		})
+	})
+}
+
+type expiringReader struct{ src io.Reader }
+
+func (r *expiringReader) Read(p []byte) (int, error) {
+	if r.src == nil {
+		return 0, errors.New("fetcher: a segment was read after the loop had moved on")
+	}
+	return r.src.Read(p)
+}
+
+// errBreak carries the consumer's break out through the clean-up.
+var errBreak = errors.New("the consumer stopped")
+
+// iterate makes an iterator that runs the fetch, and yields its error after the clean-up.
+func iterate[T any](ctx context.Context, f *Fetcher, mode mode, produce func(*session, func(T, error) bool) error) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
+		err := f.run(ctx, mode, func(s *session) error { return produce(s, yield) })
+		if err != nil && err != errBreak {
+			var nothing T
+			yield(nothing, err)
+		}
+	}
+}
+
+// await waits until ready, which it calls with s.mu held, is true. It returns
+// with s.mu still held, unless the fetch has ended or never can go on.
+func (s *session) await(ready func() bool) error {
+	for {
+		s.mu.Lock()
+		if s.ctx.Err() == nil && ready() {
+			return nil
+		}
+		if s.sealed && s.schedule.idle() && !s.schedule.complete() {
+			s.stop(s.schedule.unfinished())
+		}
+		s.mu.Unlock()
+		select {
+		case <-s.wakeConsumer:
+		case <-s.ctx.Done():
+			return context.Cause(s.ctx)
+		}
+	}
+}
+
+// eachPiece calls consume for each piece in order of arrival, with its file
+// opened if it is in one.
+func (s *session) eachPiece(consume func(p *piece, file io.Reader) error) error {
+	for {
+		if err := s.await(func() bool { return len(s.ready) > 0 || s.schedule.complete() }); err != nil {
+			return err
+		}
+		if len(s.ready) == 0 {
+			s.mu.Unlock()
+			return nil
+		}
+		p := s.takeReady(1)[0]
+		s.consuming = p.file == nil
+		s.mu.Unlock()
+		if err := s.consumePiece(p, consume); err != nil {
+			return err
+		}
+	}
+}
+
+func (s *session) consumePiece(p *piece, consume func(*piece, io.Reader) error) error {
+	defer func() {
+		removeFiles([]*piece{p})
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.consuming = false
+		s.release(p)
+	}()
+	if p.file == nil {
+		return consume(p, nil)
+	}
+	// Transfers hold working memory, so they must not wait for us while we wait for it.
+	memory := s.pool.memory
+	s.setStarved(true)
+	free, err := memory.reserve(s.ctx, memory.readerSize(p.largest)+memory.frameBuffer)
+	s.setStarved(false)
+	if err != nil {
+		return err
+	}
+	defer free()
+	file, err := p.file.Open(s.ctx, make([]byte, memory.frameBuffer))
+	if err != nil {
+		return localError(err)
+	}
+	defer file.Close()
+	return consume(p, file)
+}
+
+func (s *session) setStarved(starved bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.consumerStarved = starved
+	s.wakeWaitersForRoom()
+}

@@ -1,0 +1,224 @@
+package fetcher
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/shuffle/shuffle/fetcher/internal/runfile"
+	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/internal/wire"
+)
+
+// Fetcher fetches one consumer's inputs. Its methods are safe for concurrent use.
+//
+// Fetching starts when one of the four iterators is ranged over, which can be
+// done once. By the time that loop ends, for whatever reason, the fetcher has
+// stopped its goroutines, freed its memory and removed its files.
+type Fetcher struct {
+	config   Config
+	pool     *Pool
+	ownsPool bool
+	signer   *wire.Signer
+	temp     *runfile.Dir
+
+	// Each of these wakes one goroutine.
+	wakeDispatcher, wakeConsumer, wakeNotifier chan struct{}
+
+	receivers sync.Pool
+	received  atomic.Int64
+	// codecMemory is what a transfer reserves for its codec. It grows if a segment needs more.
+	codecMemory atomic.Int64
+	// encodingProven says that some segment has decoded, so the codec and key are right.
+	encodingProven atomic.Bool
+
+	mu       sync.Mutex
+	schedule *schedule
+	holding
+	mode   mode
+	sealed bool
+	// stop ends the running fetch. It is nil before that starts.
+	stop   context.CancelCauseFunc
+	closed bool
+	// tries and failures wait for the callbacks.
+	tries    []Try
+	failures []*Failure
+}
+
+// mode is how the consumer takes its data, which decides how that is checked and held.
+type mode uint8
+
+const (
+	mergedRecords mode = iota
+	unorderedRecords
+	rawSegments
+)
+
+// New returns a fetcher with no inputs yet. Close it if it may never be ranged over.
+func New(config Config) (*Fetcher, error) {
+	config = config.withDefaults()
+	config.SpillKey = bytes.Clone(config.SpillKey)
+	if err := config.check(); err != nil {
+		return nil, fmt.Errorf("fetcher: %w", err)
+	}
+	signer, err := wire.NewSigner(config.HMACAlgorithm, config.Secret)
+	if err != nil {
+		return nil, fmt.Errorf("fetcher: %w", err)
+	}
+	f := &Fetcher{
+		config: config, signer: signer, pool: config.Pool, ownsPool: config.Pool == nil,
+		wakeDispatcher: make(chan struct{}, 1), wakeConsumer: make(chan struct{}, 1), wakeNotifier: make(chan struct{}, 1),
+	}
+	if f.ownsPool {
+		if f.pool, err = NewPool(PoolConfig{}); err != nil {
+			return nil, err
+		}
+	}
+	f.temp = &runfile.Dir{Parent: config.TempDir, FrameSize: f.pool.memory.frame, Compress: config.Codec != format.None}
+	f.codecMemory.Store(int64(min(config.Codec.DecoderMemory(), f.mostCodecMemory())))
+	f.schedule = newSchedule(config.Tasks, f.policy(), rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())))
+	f.pool.join(f.wakeDispatcher)
+	return f, nil
+}
+
+func (f *Fetcher) policy() policy {
+	c := &f.config
+	batchItems := c.MapsPerRequest
+	if c.DAG == 0 {
+		// With a request for each partition, no input of a batch is whole until
+		// the last, and until then none can be merged to make room.
+		batchItems = max(1, batchItems/c.Partitions)
+	}
+	return policy{
+		connectTimeout: c.ConnectTimeout, connectUnit: c.ConnectUnit, busyTimeout: c.StallTimeout,
+		triesPerCopy: c.TriesPerCopy, singleCopyTries: c.SingleCopyTries,
+		batchItems: batchItems, batchBytes: c.roomForMapIDs(),
+		transfersPerHost: f.pool.transfersPerHost, noteTries: c.OnTry != nil,
+	}
+}
+
+// Add tells the fetcher about outputs, before or during the fetch.
+//
+// Of several attempts of a task, one is fetched and the rest stand by in case
+// it fails. Adding an input again is harmless: if it was reported as failed it
+// is retried, and otherwise any new hosts become further copies. Inputs of a
+// withdrawn attempt, or of a task that has arrived, are ignored.
+//
+// On an error, the inputs before the bad one have been added.
+func (f *Fetcher) Add(inputs ...Input) error {
+	return f.update(func(now time.Time) error {
+		for _, input := range inputs {
+			if err := f.add(input, now); err != nil {
+				return fmt.Errorf("fetcher: input %q of task %d: %w", input.MapID, input.Task, err)
+			}
+		}
+		return nil
+	})
+}
+
+func (f *Fetcher) add(input Input, now time.Time) error {
+	if f.sealed {
+		return errors.New("the fetcher is sealed")
+	}
+	if err := input.check(); err != nil {
+		return err
+	}
+	input.Hosts = appendNew(nil, input.Hosts)
+	return f.schedule.add(input, now)
+}
+
+// Withdraw says that an attempt is obsolete, whether or not it has been added
+// yet. What was fetched of it is dropped, and the task waits for another. If
+// part of it was already used, the fetch ends with [ErrAttemptReplaced].
+//
+// An attempt that has arrived whole is kept, and Withdraw reports true.
+func (f *Fetcher) Withdraw(task, attempt int) (kept bool, err error) {
+	err = f.update(func(now time.Time) error {
+		if kept, err = f.schedule.withdraw(task, attempt, now); err != nil {
+			return fmt.Errorf("fetcher: task %d: %w", task, err)
+		}
+		return nil
+	})
+	return kept, err
+}
+
+// Seal says that no more inputs will be added. The fetch then does all that it
+// can, and if tasks are left it ends with their failures joined, and with
+// [ErrIncomplete] for those that had no input.
+func (f *Fetcher) Seal() {
+	_ = f.update(func(time.Time) error { // There is nothing to seal once closed.
+		f.sealed = true
+		return nil
+	})
+}
+
+// Close ends the fetch with [ErrClosed]. It does not wait for that, so a
+// callback or the loop's own body may call it.
+func (f *Fetcher) Close() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.stop != nil {
+		f.stop(ErrClosed)
+	} else if !f.closed {
+		f.leavePool()
+	}
+	f.closed, f.tries, f.failures = true, nil, nil
+	return nil
+}
+
+func (f *Fetcher) leavePool() {
+	f.pool.leave(f.wakeDispatcher)
+	if f.ownsPool {
+		_ = f.pool.Close() // It has no error to give.
+	}
+}
+
+// update changes the schedule, and then acts on what the schedule decided.
+func (f *Fetcher) update(change func(now time.Time) error) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.closed {
+		return ErrClosed
+	}
+	err := change(time.Now())
+	f.actOnSchedule()
+	signal(f.wakeDispatcher)
+	return err
+}
+
+// actOnSchedule requires f.mu.
+func (f *Fetcher) actOnSchedule() {
+	s := f.schedule
+	if len(s.dropped) > 0 {
+		for _, it := range s.dropped {
+			if it.batch != nil {
+				it.batch.abort()
+			}
+		}
+		f.discardDropped()
+	}
+	if f.config.OnFailure != nil {
+		f.failures = append(f.failures, s.failures...)
+	} else if !f.sealed {
+		for _, failure := range s.failures {
+			if s.fatal == nil && s.tasks[failure.Input.Task].stranded() {
+				s.fatal = failure
+			}
+		}
+	}
+	if f.tries = append(f.tries, s.tries...); len(f.tries)+len(f.failures) > 0 {
+		signal(f.wakeNotifier)
+	}
+	s.dropped, s.failures, s.tries = nil, nil, s.tries[:0]
+	if s.fatal != nil && f.stop != nil {
+		f.stop(s.fatal)
+	}
+	if f.mode != mergedRecords || s.idle() {
+		signal(f.wakeConsumer)
+	}
+}

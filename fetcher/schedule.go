@@ -1,0 +1,163 @@
+package fetcher
+
+import (
+	"math/rand/v2"
+	"time"
+)
+
+// schedule decides what to fetch from where, and when. It is plain state: it
+// does no I/O, takes no lock and reads no clock, so a test can step through it.
+//
+// Which attempt of a task to fetch is decided in schedule_attempts.go, which
+// inputs go into a request in schedule_hosts.go, and what follows a try in
+// schedule_outcomes.go.
+type schedule struct {
+	policy
+	random *rand.Rand
+
+	tasks     []task
+	tasksDone int
+	// owners guards against one output being added as two.
+	owners map[string]outputOwner
+
+	hosts map[string]*host
+	// turns holds the hosts that may have inputs queued, served round-robin from turn.
+	turns []*host
+	turn  int
+	// delayed holds the items that are backing off.
+	delayed delayHeap
+	counts  [itemStates]int
+
+	// The rest is for the caller to act on and clear.
+	tries    []Try
+	failures []*Failure
+	// dropped holds items whose transfer must stop, or whose data must go.
+	dropped []*item
+	// fatal is why the fetch cannot go on.
+	fatal error
+}
+
+// policy is the part of the configuration that scheduling needs.
+type policy struct {
+	connectTimeout, connectUnit, busyTimeout time.Duration
+	triesPerCopy, singleCopyTries            int
+	// batchItems and batchBytes bound a request's inputs, and the length of their ids.
+	batchItems, batchBytes int
+	transfersPerHost       int
+	// noteTries says whether anyone reads schedule.tries.
+	noteTries bool
+}
+
+type itemState uint8
+
+const (
+	// standby belongs to an attempt that is not the one being fetched.
+	standby itemState = iota
+	// delayed backs off before it joins a host's queue.
+	delayed
+	queued
+	fetching
+	fetched
+	// failed has been reported, and waits for the engine.
+	failed
+	// dropped is no longer part of its attempt. Whatever becomes of it is ignored.
+	dropped
+	itemStates
+)
+
+// item is one input on its way through the schedule.
+type item struct {
+	Input
+	attempt *attempt
+	state   itemState
+	// host is where the item is queued or being fetched, and batch is its request.
+	host  *host
+	batch *batch
+	// since is when the item was queued, or when its delay ends.
+	since time.Time
+	// trouble is nil until a try goes wrong, which few do.
+	trouble *trouble
+}
+
+// trouble is what has gone wrong with an item.
+type trouble struct {
+	// tries counts what the user is told of; spent, what is held against each copy.
+	tries int
+	spent map[*host]int
+	// dials counts the failed dials of a single copy's current try.
+	dials int
+	// reports counts how often the input was reported before it was added again.
+	reports int
+	// alone keeps the item out of batches, since one failed with it.
+	alone bool
+	// interruption is what broke off the item's last request, if the peer may have crashed.
+	interruption *fault
+	// worst is what will be reported.
+	worst *Failure
+	// headerless holds the partitions that only seem to have Tez's header.
+	headerless []int
+}
+
+func (it *item) troubled() *trouble {
+	if it.trouble == nil {
+		it.trouble = &trouble{spent: map[*host]int{}}
+	}
+	return it.trouble
+}
+
+func (it *item) spentOn(h *host) int {
+	if it.trouble == nil {
+		return 0
+	}
+	return it.trouble.spent[h]
+}
+
+func newSchedule(tasks int, policy policy, random *rand.Rand) *schedule {
+	return &schedule{
+		policy: policy, random: random,
+		tasks: make([]task, tasks), owners: map[string]outputOwner{}, hosts: map[string]*host{},
+	}
+}
+
+func (s *schedule) newItem(input Input, attempt *attempt) *item {
+	s.counts[standby]++
+	return &item{Input: input, attempt: attempt}
+}
+
+func (s *schedule) setState(it *item, state itemState) {
+	s.counts[it.state]--
+	s.counts[state]++
+	it.state = state
+}
+
+func (s *schedule) complete() bool { return s.tasksDone == len(s.tasks) }
+
+// idle reports whether nothing will happen unless the engine acts.
+func (s *schedule) idle() bool {
+	return s.counts[delayed]+s.counts[queued]+s.counts[fetching] == 0
+}
+
+// backoff returns the pause after a number of failures: doubling, capped, and
+// spread over its upper half so that consumers do not return in step.
+func (s *schedule) backoff(failures int) time.Duration {
+	const first, longest = 100 * time.Millisecond, 10 * time.Second
+	if failures == 0 {
+		return 0
+	}
+	pause := min(first<<min(failures-1, 16), longest)
+	return pause/2 + time.Duration(s.random.Int64N(int64(pause/2)))
+}
+
+// delayHeap orders items by when their delay ends.
+type delayHeap []*item
+
+func (h delayHeap) Len() int           { return len(h) }
+func (h delayHeap) Less(i, j int) bool { return h[i].since.Before(h[j].since) }
+func (h delayHeap) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
+func (h *delayHeap) Push(it any)       { *h = append(*h, it.(*item)) }
+
+func (h *delayHeap) Pop() any {
+	last := (*h)[len(*h)-1]
+	*h = (*h)[:len(*h)-1]
+	return last
+}

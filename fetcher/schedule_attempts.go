@@ -1,0 +1,251 @@
+package fetcher
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// task is one producer. Only its current attempt is fetched, so attempts never mix.
+type task struct {
+	attempts []*attempt
+	current  *attempt
+	done     bool
+}
+
+// attempt is one run of a producer, and the spills of it that are known.
+type attempt struct {
+	number int
+	items  []*item
+	// spills is how many there are, or 0 until the last has been added.
+	spills            int
+	fetched, failed   int
+	withdrawn         bool
+	started, troubled bool
+	// used says that some of its data has been merged or delivered, and cannot be taken back.
+	used bool
+}
+
+type outputOwner struct{ task, spill int }
+
+func (a *attempt) viable() bool    { return !a.withdrawn && a.failed == 0 && len(a.items) > 0 }
+func (a *attempt) announced() bool { return a.spills > 0 && len(a.items) == a.spills }
+
+func (t *task) attempt(number int) *attempt {
+	for _, a := range t.attempts {
+		if a.number == number {
+			return a
+		}
+	}
+	t.attempts = append(t.attempts, &attempt{number: number})
+	return t.attempts[len(t.attempts)-1]
+}
+
+func (s *schedule) task(number int) (*task, error) {
+	if number < 0 || number >= len(s.tasks) {
+		return nil, fmt.Errorf("%d tasks were declared", len(s.tasks))
+	}
+	return &s.tasks[number], nil
+}
+
+// add takes in an input that is new, repeated, or being retried after a report.
+func (s *schedule) add(input Input, now time.Time) error {
+	t, err := s.task(input.Task)
+	if err != nil {
+		return err
+	}
+	owner := outputOwner{input.Task, input.Spill}
+	if other, known := s.owners[input.MapID]; known && other != owner && !input.Empty {
+		return fmt.Errorf("%s is already spill %d of task %d", input.MapID, other.spill, other.task)
+	}
+	a := t.attempt(input.Attempt)
+	at := slices.IndexFunc(a.items, func(it *item) bool { return it.Spill == input.Spill })
+	if err := a.checkAgrees(input, at); err != nil || t.done || a.withdrawn {
+		return err
+	}
+	switch {
+	case at < 0:
+		if !input.Empty {
+			s.owners[input.MapID] = owner
+		}
+		if !input.MoreSpills {
+			a.spills = input.Spill + 1
+		}
+		a.items = append(a.items, s.newItem(input, a))
+		at = len(a.items) - 1
+	case a.items[at].state == failed:
+		reported, again := a.items[at], s.newItem(input, a)
+		again.troubled().reports = reported.trouble.reports + 1
+		s.setState(reported, dropped)
+		a.items[at] = again
+		a.failed--
+	default:
+		s.addCopies(a.items[at], input.Hosts, now)
+		return nil
+	}
+	if t.current == a {
+		s.start(a.items[at], now)
+	}
+	s.settle(input.Task, now)
+	return nil
+}
+
+// checkAgrees compares an input with what is known of its attempt, in which
+// the same spill is at the given index, or -1.
+func (a *attempt) checkAgrees(input Input, at int) error {
+	if at >= 0 {
+		if known := a.items[at]; known.MapID != input.MapID || known.MoreSpills != input.MoreSpills || known.Empty != input.Empty {
+			return fmt.Errorf("it contradicts the same spill as added before, %q", known.MapID)
+		}
+		return nil
+	}
+	beyondLast := a.spills > 0 && input.Spill >= a.spills
+	lastTooSoon := !input.MoreSpills && slices.ContainsFunc(a.items, func(it *item) bool { return it.Spill > input.Spill })
+	if beyondLast || lastTooSoon {
+		return errors.New("the attempt would have a spill after its last")
+	}
+	return nil
+}
+
+func (s *schedule) addCopies(it *item, hosts []string, now time.Time) {
+	known := len(it.Hosts)
+	it.Hosts = appendNew(slices.Clip(it.Hosts), hosts)
+	if len(it.Hosts) > known && it.state == queued && it.host.failures > 0 {
+		s.place(it, now)
+	}
+}
+
+func appendNew(hosts, more []string) []string {
+	for _, host := range more {
+		if !slices.Contains(hosts, host) {
+			hosts = append(hosts, host)
+		}
+	}
+	return hosts
+}
+
+// withdraw rules an attempt out, unless it has already arrived whole.
+func (s *schedule) withdraw(number, attempt int, now time.Time) (kept bool, err error) {
+	t, err := s.task(number)
+	if err != nil {
+		return false, err
+	}
+	if t.done {
+		return t.current.number == attempt, nil
+	}
+	t.attempt(attempt).withdrawn = true
+	s.settle(number, now)
+	return false, nil
+}
+
+// settle picks the attempt of a task to fetch, after anything about it has changed.
+func (s *schedule) settle(number int, now time.Time) {
+	t := &s.tasks[number]
+	if t.done {
+		return
+	}
+	current, rival := t.current, t.rival()
+	switch {
+	case current == nil:
+	case current.used && (current.withdrawn || current.failed > 0 && rival != nil):
+		if s.fatal == nil {
+			s.fatal = fmt.Errorf("%w: task %d, attempt %d", ErrAttemptReplaced, number, current.number)
+		}
+		return
+	case current.used, current.viable() && !current.yieldsTo(rival):
+		return
+	default:
+		s.retire(current)
+	}
+	if t.current = rival; rival != nil {
+		rival.started = true
+		for _, it := range rival.items {
+			s.start(it, now)
+		}
+	}
+}
+
+// rival returns the best attempt other than the current one: whole before
+// partial, then the latest.
+func (t *task) rival() (best *attempt) {
+	for _, a := range t.attempts {
+		if a == t.current || !a.viable() {
+			continue
+		}
+		if best == nil || a.announced() && !best.announced() || a.announced() == best.announced() && a.number > best.number {
+			best = a
+		}
+	}
+	return best
+}
+
+// yieldsTo reports whether a rival is a better bet than an attempt that could
+// still succeed. Trouble makes way only for a fresh rival, or two would take turns for ever.
+func (a *attempt) yieldsTo(rival *attempt) bool {
+	return rival != nil && rival.announced() && (!a.announced() || a.troubled && !rival.started)
+}
+
+// retire undoes all work on an attempt, leaving it as it was when added.
+func (s *schedule) retire(a *attempt) {
+	for i, it := range a.items {
+		if it.state == failed {
+			continue
+		}
+		if it.state == fetching || it.state == fetched {
+			s.dropped = append(s.dropped, it)
+		}
+		s.setState(it, dropped)
+		a.items[i] = s.newItem(it.Input, a)
+	}
+	a.fetched = 0
+}
+
+func (s *schedule) start(it *item, now time.Time) {
+	if it.Empty {
+		s.markFetched(it)
+	} else {
+		s.place(it, now)
+	}
+}
+
+func (s *schedule) markFetched(it *item) {
+	s.setState(it, fetched)
+	if it.attempt.fetched++; it.attempt.fetched == it.attempt.spills {
+		s.tasks[it.Task].done = true
+		s.tasksDone++
+	}
+}
+
+// stranded reports whether a task can go no further without the engine.
+func (t *task) stranded() bool { return !t.done && (t.current == nil || !t.current.viable()) }
+
+// unfinished explains each task that is not done, in a schedule that is idle.
+func (s *schedule) unfinished() error {
+	var errs []error
+	var absent []int
+	for number := range s.tasks {
+		if t := &s.tasks[number]; t.done {
+			continue
+		} else if it := t.lastFailed(); it != nil {
+			errs = append(errs, it.trouble.worst)
+		} else {
+			absent = append(absent, number)
+		}
+	}
+	if len(absent) > 0 {
+		errs = append(errs, fmt.Errorf("%w for %d of %d tasks, starting with task %d", ErrIncomplete, len(absent), len(s.tasks), absent[0]))
+	}
+	return errors.Join(errs...)
+}
+
+func (t *task) lastFailed() *item {
+	for _, a := range slices.Backward(t.attempts) {
+		for _, it := range a.items {
+			if it.state == failed && !a.withdrawn {
+				return it
+			}
+		}
+	}
+	return nil
+}
