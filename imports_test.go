@@ -1,0 +1,130 @@
+package shuffle_test
+
+import (
+	"fmt"
+	"go/parser"
+	"go/token"
+	"io/fs"
+	"os"
+	"path"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+)
+
+const (
+	module = "github.com/shuffle/shuffle/"
+	daemon = "shuffled/internal/"
+)
+
+var (
+	libraries = []string{"format", "producer", "fetcher", "push", "recovery", "shuffled/control"}
+	frontEnds = []string{daemon + "hadoop", daemon + "spark", daemon + "replica", daemon + "push", daemon + "admin"}
+	// The client of the admin socket shares one small package with the daemon.
+	clientSide  = []string{"shuffled/control", daemon + "adminsock"}
+	serverSide  = []string{"shuffled", "github.com/dgraph-io/ristretto", "go.etcd.io/bbolt", "github.com/prometheus"}
+	everyFolder = slices.Concat(libraries, []string{"shuffled", "internal", "tools", "bench", "fuzz"})
+)
+
+// A rule says that packages in from must not depend on those in to, even through
+// others. Each name covers what is beneath it, and a folder may depend on itself.
+type rule struct {
+	why              string
+	from, to, except []string
+}
+
+var rules = []rule{
+	{why: "format stands alone, and has no network", from: []string{"format"}, to: append([]string{"net"}, everyFolder...)},
+	{why: "an engine links no server, cache, database or metrics code", from: append([]string{"internal"}, libraries...), to: serverSide, except: clientSide},
+	{why: "front ends do not know each other", from: frontEnds, to: frontEnds},
+	{why: "only server wires the front ends", from: []string{daemon + "store", daemon + "send", daemon + "apps", daemon + "peers"}, to: frontEnds},
+	{why: "push imports fetcher, never the reverse", from: []string{"fetcher"}, to: []string{"push"}},
+	{why: "recovery holds other packages' state as bytes", from: []string{"recovery"}, to: []string{"producer", "fetcher", "push"}},
+	{why: "the product needs no tool or test rig", from: append([]string{"shuffled"}, libraries...), to: []string{"tools", "bench", "fuzz"}},
+}
+
+// graph holds each package's imports. Our own are named relative to the module.
+type graph map[string][]string
+
+// readImports leaves out tests, which may start a daemon. It parses files itself
+// so as to cover every platform and build tag.
+func readImports(t *testing.T) graph {
+	imports, root := graph{}, os.DirFS(".")
+	err := fs.WalkDir(root, ".", func(name string, entry fs.DirEntry, err error) error {
+		switch {
+		case err != nil:
+			return err
+		case entry.IsDir() && name != "." && (entry.Name()[0] == '.' || entry.Name() == "testdata" || entry.Name() == "target"):
+			return fs.SkipDir
+		case !strings.HasSuffix(name, ".go") || strings.HasSuffix(name, "_test.go"):
+			return nil
+		}
+		file, err := parser.ParseFile(token.NewFileSet(), name, nil, parser.ImportsOnly)
+		if err != nil {
+			return err
+		}
+		for _, spec := range file.Imports {
+			imported, _ := strconv.Unquote(spec.Path.Value)
+			imports[path.Dir(name)] = append(imports[path.Dir(name)], strings.TrimPrefix(imported, module))
+		}
+		return nil
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return imports
+}
+
+// folderOf returns the one of folders that holds a package, or "".
+func folderOf(pkg string, folders []string) string {
+	for _, folder := range folders {
+		if strings.HasPrefix(pkg+"/", folder+"/") {
+			return folder
+		}
+	}
+	return ""
+}
+
+func (g graph) violations(r rule) (found []string) {
+	for start := range g {
+		home := folderOf(start, r.from)
+		if home == "" {
+			continue
+		}
+		chains := map[string]string{start: start}
+		for queue := []string{start}; len(queue) > 0; queue = queue[1:] {
+			for _, next := range g[queue[0]] {
+				if chains[next] != "" {
+					continue
+				}
+				chains[next], queue = chains[queue[0]]+" → "+next, append(queue, next)
+				if folderOf(next, r.to) != "" && folderOf(next, append([]string{home}, r.except...)) == "" {
+					found = append(found, fmt.Sprintf("%s, but %s", chains[next], r.why))
+				}
+			}
+		}
+	}
+	return found
+}
+
+func TestImportsRunOneWay(t *testing.T) {
+	imports := readImports(t)
+	if !slices.Contains(imports["producer"], "format") {
+		t.Fatalf("the imports were not read: producer has %v", imports["producer"])
+	}
+	for _, r := range rules {
+		for _, violation := range imports.violations(r) {
+			t.Error(violation)
+		}
+	}
+}
+
+func TestEachRuleCatchesAnIndirectImport(t *testing.T) {
+	for _, r := range rules {
+		broken := graph{r.from[0]: {"detour"}, "detour": {r.to[len(r.to)-1] + "/part"}}
+		if found := broken.violations(r); len(found) != 1 {
+			t.Errorf("%s: found %q", r.why, found)
+		}
+	}
+}
