@@ -34,9 +34,8 @@ type writeCommand struct {
 type writeTally struct {
 	records, bytes atomic.Int64
 	merging        atomic.Bool
-	sawTab         bool
-	// firstLoneCR is a line number, or 0.
-	firstLoneCR int
+	// These are the numbers of the first lines that may not be what the user meant, or 0.
+	firstWithoutTab, firstWithCR int
 }
 
 func (c *writeCommand) Run(ctx context.Context, console *console) error {
@@ -72,11 +71,11 @@ func (c *writeCommand) Run(ctx context.Context, console *console) error {
 	if err != nil {
 		return err
 	}
-	if tally.firstLoneCR > 0 {
-		console.warnf("line %d is the first with a CR inside it, which was kept as data", tally.firstLoneCR)
+	if tally.firstWithCR > 0 {
+		console.warnf("line %d is the first with a CR inside it, which was kept as data", tally.firstWithCR)
 	}
-	if tally.records.Load() > 0 && !tally.sawTab {
-		console.warnf("no line has a tab, so each whole line is a key with an empty value")
+	if tally.firstWithoutTab > 0 {
+		console.warnf("line %d is the first with no tab; such a line is all key, with an empty value", tally.firstWithoutTab)
 	}
 	_, err = fmt.Fprintln(console.out, result.Path)
 	return err
@@ -117,9 +116,11 @@ func (c *writeCommand) appendLines(writer *producer.Writer, in *input, tally *wr
 		}
 		tally.records.Add(1)
 		tally.bytes.Add(int64(len(line)) + 1)
-		tally.sawTab = tally.sawTab || hasTab
+		if !hasTab {
+			tally.firstWithoutTab = cmp.Or(tally.firstWithoutTab, lines.number)
+		}
 		if !c.Binary && bytes.IndexByte(line, '\r') >= 0 {
-			tally.firstLoneCR = cmp.Or(tally.firstLoneCR, lines.number)
+			tally.firstWithCR = cmp.Or(tally.firstWithCR, lines.number)
 		}
 	}
 	if err := lines.Err(); err != nil {

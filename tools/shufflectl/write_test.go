@@ -51,7 +51,8 @@ func TestWriteNamesWhatItCannotRead(t *testing.T) {
 func TestWriteWarnsOfLikelyMistakes(t *testing.T) {
 	sh := newShell(t)
 	for i, c := range []struct{ input, dir, warning string }{
-		{"k,v\n", "a", "no line has a tab"},
+		{"k,v\n", "a", "line 1 is the first with no tab"},
+		{"k\tv\n   \nk\tv\n", "a", "line 2 is the first with no tab"},
 		{"k\tv\n\nk\tv\rk\tv\n", "a", "line 3 is the first with a CR"},
 		{"k\tv\n", "new/dir", "created the local directory new/dir"},
 	} {
