@@ -13,6 +13,12 @@ type Status struct {
 	Dirs []string `json:"dirs"`
 	// TLS says whether the data ports are encrypted.
 	TLS bool `json:"tls"`
+	// TLSClientCerts says whether clients must show a certificate.
+	TLSClientCerts bool `json:"tls_client_certs"`
+	// CheckOwner says whether a file is served only if its application's user owns it.
+	CheckOwner bool `json:"check_owner"`
+	// HMACAlgorithm is Java's name for the algorithm that signs requests.
+	HMACAlgorithm string `json:"hmac_algorithm"`
 	// Apps is the number of registered applications.
 	Apps int `json:"apps"`
 	// Protocols has an entry for each port that is open: "hadoop", "tez".

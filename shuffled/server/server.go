@@ -3,6 +3,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -222,16 +223,19 @@ func (s *Server) release() error {
 func (s *Server) status() control.Status {
 	stored, sent := s.store.Stats(), s.sender.Stats()
 	status := control.Status{
-		Version:       admin.Version(),
-		PID:           os.Getpid(),
-		SupervisorPID: s.cfg.SupervisorPID,
-		Started:       s.started,
-		TLS:           s.tls != nil,
-		Apps:          len(s.apps.List()),
-		Protocols:     map[string]control.ProtocolStatus{},
-		Sent:          control.SentBytes(sent),
-		IndexCache:    control.CacheStatus{Hits: stored.Hits, Misses: stored.Misses, Bytes: stored.CachedBytes},
-		OpenFiles:     stored.OpenFiles,
+		Version:        admin.Version(),
+		PID:            os.Getpid(),
+		SupervisorPID:  s.cfg.SupervisorPID,
+		Started:        s.started,
+		TLS:            s.tls != nil,
+		TLSClientCerts: s.cfg.TLSClientCA != "",
+		CheckOwner:     s.cfg.CheckOwner,
+		HMACAlgorithm:  cmp.Or(s.cfg.HMACAlgorithm, "HmacSHA1"),
+		Apps:           len(s.apps.List()),
+		Protocols:      map[string]control.ProtocolStatus{},
+		Sent:           control.SentBytes(sent),
+		IndexCache:     control.CacheStatus{Hits: stored.Hits, Misses: stored.Misses, Bytes: stored.CachedBytes},
+		OpenFiles:      stored.OpenFiles,
 	}
 	for _, disk := range s.store.Disks() {
 		status.Dirs = append(status.Dirs, disk.Path())
