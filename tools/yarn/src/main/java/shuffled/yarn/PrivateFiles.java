@@ -1,0 +1,69 @@
+package shuffled.yarn;
+
+import java.io.IOException;
+import java.nio.ByteBuffer;
+import java.nio.channels.FileChannel;
+import java.nio.file.Files;
+import java.nio.file.Path;
+import java.nio.file.StandardCopyOption;
+import java.nio.file.StandardOpenOption;
+import java.nio.file.attribute.PosixFilePermission;
+import java.nio.file.attribute.PosixFilePermissions;
+import java.util.Arrays;
+import java.util.EnumSet;
+import java.util.Set;
+
+/** Files that only the NodeManager's user can read, and that change all at once or not at all. */
+final class PrivateFiles {
+  static final Set<PosixFilePermission> DATA = PosixFilePermissions.fromString("rw-------");
+  static final Set<PosixFilePermission> PROGRAM = PosixFilePermissions.fromString("rwx------");
+
+  /** Ends the name of a file that a crash left half written. */
+  static final String PARTIAL = ".partial";
+
+  private PrivateFiles() {}
+
+  /** Creates dir if need be, and refuses one in which another user could plant or read a file. */
+  static Path directory(Path dir) throws IOException {
+    Files.createDirectories(dir.getParent());
+    Files.createDirectories(dir, PosixFilePermissions.asFileAttribute(PROGRAM));
+    Path probe = Files.createTempFile(dir, null, PARTIAL); // Java 8 cannot ask for its own user id.
+    try {
+      if (!Files.getOwner(dir).equals(Files.getOwner(probe))) {
+        throw new IOException(
+            dir + " belongs to " + Files.getOwner(dir) + ", not to the NodeManager's user");
+      }
+    } finally {
+      Files.delete(probe);
+    }
+    if (!PROGRAM.containsAll(Files.getPosixFilePermissions(dir))) {
+      throw new IOException(dir + " holds secrets but is open to other users: chmod it to 0700");
+    }
+    return dir;
+  }
+
+  /** Gives file the content, durably, unless it has it already. Returns whether it changed. */
+  static boolean replace(Path file, byte[] content, Set<PosixFilePermission> mode) throws IOException {
+    if (Files.isRegularFile(file) && Arrays.equals(Files.readAllBytes(file), content)) {
+      return false;
+    }
+    Path partial = file.resolveSibling(file.getFileName() + PARTIAL);
+    Files.deleteIfExists(partial);
+    try (FileChannel out =
+        FileChannel.open(
+            partial,
+            EnumSet.of(StandardOpenOption.CREATE_NEW, StandardOpenOption.WRITE),
+            PosixFilePermissions.asFileAttribute(mode))) {
+      ByteBuffer bytes = ByteBuffer.wrap(content);
+      while (bytes.hasRemaining()) {
+        out.write(bytes);
+      }
+      out.force(true);
+    }
+    Files.move(partial, file, StandardCopyOption.ATOMIC_MOVE);
+    try (FileChannel dir = FileChannel.open(file.getParent())) {
+      dir.force(true);
+    }
+    return true;
+  }
+}

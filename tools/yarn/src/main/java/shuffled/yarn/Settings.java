@@ -1,0 +1,102 @@
+package shuffled.yarn;
+
+import java.nio.file.Path;
+import java.nio.file.Paths;
+import java.time.Duration;
+import java.util.ArrayList;
+import java.util.Arrays;
+import java.util.Collections;
+import java.util.List;
+import java.util.Optional;
+import java.util.concurrent.TimeUnit;
+import org.apache.hadoop.conf.Configuration;
+import org.apache.hadoop.security.SecurityUtil;
+import org.apache.hadoop.security.UserGroupInformation.AuthenticationMethod;
+import org.apache.hadoop.yarn.conf.YarnConfiguration;
+
+/** The settings that hold for the whole node: our own, and those taken from the NodeManager. */
+final class Settings {
+  static final String STATE_DIR = "shuffled.state.dir";
+  static final String BIN_DIR = "shuffled.bin.dir";
+  static final String LOG_FILE = "shuffled.log.file";
+  static final String BIND_HOST = "shuffled.bind.host";
+  static final String MANAGED = "shuffled.managed";
+  static final String OUTLIVE = "shuffled.outlive.nodemanager";
+  static final String START_TIMEOUT = "shuffled.start.timeout";
+  static final String EXTRA_ARGS = "shuffled.extra.args";
+  static final String KEY_ALIAS = "shuffled.tls.key.alias";
+
+  final Configuration conf;
+  final Path stateDir;
+  /** Where the programs are, unless they are to come from the jar. */
+  final Optional<Path> binDir;
+  final Path logFile;
+  /** Empty for every interface. */
+  final String bindHost;
+  /** Whether we may start a daemon. */
+  final boolean managed;
+  /** Whether a daemon that we started keeps serving after the NodeManager has stopped. */
+  final boolean outlive;
+  final Duration startTimeout;
+  final List<String> extraArgs;
+
+  final List<Path> localDirs = new ArrayList<>();
+  /** Whether the NodeManager remembers its applications when it restarts. */
+  final boolean recovery;
+  final boolean checkOwner;
+
+  Settings(Configuration conf) {
+    this.conf = conf;
+    String state = conf.getTrimmed(STATE_DIR, "");
+    stateDir =
+        state.isEmpty()
+            ? localPath(conf.getTrimmed(YarnConfiguration.NM_RECOVERY_DIR)).resolve("shuffled")
+            : localPath(state);
+    binDir = path(conf.getTrimmed(BIN_DIR));
+    logFile =
+        path(conf.getTrimmed(LOG_FILE))
+            .orElse(
+                path(System.getProperty("yarn.log.dir", System.getProperty("hadoop.log.dir")))
+                    .orElse(ownDir())
+                    .resolve("shuffled.log"));
+    bindHost = conf.getTrimmed(BIND_HOST, "");
+    managed = strictBoolean(conf, MANAGED, true);
+    recovery = conf.getBoolean(YarnConfiguration.NM_RECOVERY_ENABLED, false);
+    outlive = strictBoolean(conf, OUTLIVE, recovery);
+    startTimeout =
+        Duration.ofMillis(conf.getTimeDuration(START_TIMEOUT, 60_000, TimeUnit.MILLISECONDS));
+    String extra = conf.getTrimmed(EXTRA_ARGS, "");
+    extraArgs = extra.isEmpty() ? Collections.emptyList() : Arrays.asList(extra.split("\\s+"));
+
+    for (String dir : conf.getTrimmedStrings(YarnConfiguration.NM_LOCAL_DIRS)) {
+      path(dir).ifPresent(localDirs::add);
+    }
+    checkOwner = SecurityUtil.getAuthenticationMethod(conf) != AuthenticationMethod.SIMPLE;
+  }
+
+  /** Returns the part of the state directory that belongs to this package, not to the daemon. */
+  Path ownDir() {
+    return stateDir.resolve("yarn");
+  }
+
+  /** Unlike Configuration.getBoolean, does not take a misspelt "true" for the default. */
+  static boolean strictBoolean(Configuration conf, String key, boolean absent) {
+    String value = conf.getTrimmed(key, "");
+    if (value.isEmpty()) {
+      return absent;
+    }
+    if (!value.equalsIgnoreCase("true") && !value.equalsIgnoreCase("false")) {
+      throw new IllegalArgumentException(key + " is \"" + value + "\": set it to true or false");
+    }
+    return Boolean.parseBoolean(value);
+  }
+
+  private static Optional<Path> path(String value) {
+    return Optional.ofNullable(value).filter(v -> !v.isEmpty()).map(Settings::localPath);
+  }
+
+  /** Accepts a file: URI too, as the NodeManager does. */
+  private static Path localPath(String value) {
+    return Paths.get(new org.apache.hadoop.fs.Path(value).toUri().getPath()).toAbsolutePath();
+  }
+}
