@@ -4,6 +4,9 @@ import (
 	"bufio"
 	"errors"
 	"io"
+	"math"
+	"math/bits"
+	"slices"
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zlib"
@@ -53,6 +56,7 @@ func openGzip(previous, src io.Reader) (io.Reader, error) {
 }
 
 const (
+	zstdMagic = "\x28\xb5\x2f\xfd"
 	// hadoopZstdWindow is the window of libzstd's level 3, Hadoop's default.
 	hadoopZstdWindow = 2 * mib
 	// ourZstdWindow is smaller, since every reader must hold the window twice.
@@ -76,11 +80,37 @@ func zstdMemory(window int) int {
 type zstdReader struct {
 	decoder *zstd.Decoder
 	src     *storedReader
+	payload int64
 	// window is the largest that decoder accepts within memory.
 	window, memory int
+	// start is the first frame's header up to its window, which unread holds until it is passed on.
+	start  [6]byte
+	unread []byte
 }
 
-func (r *zstdReader) reset(src *storedReader, _ int64, memory int) error {
+// zstdInput is the stream that the decoder reads: start, and then the rest.
+type zstdInput zstdReader
+
+func (in *zstdInput) Read(p []byte) (int, error) {
+	if len(in.unread) == 0 {
+		return in.src.Read(p)
+	}
+	n := copy(p, in.unread)
+	in.unread = in.unread[n:]
+	return n, nil
+}
+
+// narrowWindow lowers the window that the frame declares to what its payload
+// can use. A streaming writer declares megabytes for the smallest segment.
+func (r *zstdReader) narrowWindow() {
+	const singleSegment, smallestLog, blockLog = 1 << 5, 10, 17
+	if len(r.unread) == len(r.start) && string(r.start[:4]) == zstdMagic && r.start[4]&singleSegment == 0 {
+		enough := max(blockLog, bits.Len64(uint64(r.payload))) - smallestLog
+		r.start[5] = byte(min(int(r.start[5]), enough<<3))
+	}
+}
+
+func (r *zstdReader) reset(src *storedReader, payload int64, memory int) error {
 	if r.decoder == nil || memory != r.memory {
 		window := largestZstdWindow
 		for window > zstd.MinWindowSize && zstdMemory(window) > memory {
@@ -94,8 +124,10 @@ func (r *zstdReader) reset(src *storedReader, _ int64, memory int) error {
 		}
 		r.decoder, r.window, r.memory = decoder, window, memory
 	}
-	r.src = src
-	return r.decoder.Reset(src)
+	n, _ := io.ReadFull(src, r.start[:]) // The decoder meets the same error.
+	r.src, r.payload, r.unread = src, payload, r.start[:n]
+	r.narrowWindow()
+	return r.decoder.Reset((*zstdInput)(r))
 }
 
 func (r *zstdReader) Read(p []byte) (int, error) {
@@ -112,10 +144,13 @@ func (r *zstdReader) Read(p []byte) (int, error) {
 // frame's, and is in any case larger than the one that failed.
 func (r *zstdReader) windowWanted() int {
 	var frame zstd.Header
-	_ = frame.Decode(r.src.head) // A frame that does not parse asks for nothing.
+	_ = frame.Decode(slices.Concat(r.start[:], r.src.head[min(len(r.start), len(r.src.head)):])) // A frame that does not parse asks for nothing.
 	asked := frame.WindowSize
 	if frame.SingleSegment {
 		asked = frame.FrameContentSize
+	}
+	if frame.FrameContentSize > uint64(r.payload) {
+		return math.MaxInt // The frame is lying.
 	}
 	window := 2 * r.window
 	for window <= largestZstdWindow && uint64(window) < asked {

@@ -14,7 +14,7 @@ func sniff(head []byte, stored, payload int64) (codec Codec, ok bool) {
 	switch {
 	case bytes.HasPrefix(head, []byte{0x1f, 0x8b, 0x08}):
 		return Gzip, true
-	case bytes.HasPrefix(head, []byte{0x28, 0xb5, 0x2f, 0xfd}):
+	case bytes.HasPrefix(head, []byte(zstdMagic)):
 		return Zstd, true
 	case bytes.HasPrefix(head, []byte("BZh")):
 		return Bzip2, true

@@ -1,4 +1,4 @@
-// Package arena hands out parts of one fixed buffer. Fetched segments live
+// Package arena hands out parts of a fixed amount of memory. Fetched segments live
 // there rather than on the heap, where the garbage collector would let them
 // take twice the memory that they need.
 package arena
@@ -14,12 +14,22 @@ type Arena struct {
 	size int
 
 	mu     sync.Mutex
-	buffer []byte // made on first use
+	chunks []chunk
 	free   []span // in order of offset, none touching another
 	inUse  int
 }
 
 type span struct{ offset, size int }
+
+// chunk is a buffer that is made on first use. Chunks grow fourfold, so a small
+// fetch does not pay for clearing a large arena.
+type chunk struct {
+	span
+	buffer []byte
+}
+
+// smallestSplit is the size up to which an arena is one chunk.
+const smallestSplit = 1 << 20
 
 // Block is a part of an arena. The zero value is an empty block.
 type Block struct {
@@ -30,7 +40,18 @@ type Block struct {
 
 // New returns an arena of size bytes.
 func New(size int) *Arena {
-	return &Arena{size: size, free: []span{{0, size}}}
+	a := &Arena{size: size}
+	// A byte of offset is left between chunks, so that their gaps never join.
+	for end, offset := size, 0; end > 0; {
+		start := end / 4
+		if end <= smallestSplit {
+			start = 0
+		}
+		part := span{start + offset, end - start}
+		a.chunks, a.free = slices.Insert(a.chunks, 0, chunk{span: part}), slices.Insert(a.free, 0, part)
+		end, offset = start, offset-1
+	}
+	return a
 }
 
 // Size returns the arena's size in bytes.
@@ -54,15 +75,16 @@ func (a *Arena) Allocate(size int) (Block, bool) {
 	if i < 0 {
 		return Block{}, false
 	}
-	if a.buffer == nil {
-		a.buffer = make([]byte, a.size)
-	}
 	offset := a.free[i].offset
+	c := &a.chunks[slices.IndexFunc(a.chunks, func(c chunk) bool { return offset < c.offset+c.size })]
+	if c.buffer == nil {
+		c.buffer = make([]byte, c.size)
+	}
 	if a.free[i] = (span{offset + size, a.free[i].size - size}); a.free[i].size == 0 {
 		a.free = slices.Delete(a.free, i, i+1)
 	}
 	a.inUse += size
-	return Block{Bytes: a.buffer[offset : offset+size : offset+size], offset: offset}, true
+	return Block{Bytes: c.buffer[offset-c.offset:][:size:size], offset: offset}, true
 }
 
 // Free takes blocks back. It may reorder the slice.
