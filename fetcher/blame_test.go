@@ -171,7 +171,7 @@ func TestConsumersOwnFaultEndsTheFetchAndBlamesNoProducer(t *testing.T) {
 		KindAuth:      func(r *rig, _ *peer) { r.config.Secret = []byte("guess") },
 		KindEncoding:  func(r *rig, _ *peer) { r.config.Codec = format.Gzip },
 		KindPartition: func(r *rig, _ *peer) { r.config.Partition = 9 },
-		KindTooLarge:  func(r *rig, p *peer) { p.put("m0", encode(t, format.None, []string{"k=" + strings.Repeat("v", mib)})) },
+		KindTooLarge:  func(_ *rig, p *peer) { p.put("m0", encode(t, format.None, []string{"k=" + strings.Repeat("v", mib)})) },
 	} {
 		withRig(t, 1, func(t *testing.T, r *rig) {
 			p := r.host("a:1")

@@ -241,7 +241,7 @@ func TestRepliesWithoutALengthAreRead(t *testing.T) {
 			for chunk := range slices.Chunk(x.body, 7) {
 				body = fmt.Appendf(body, "%x;ignored\r\n%s\r\n", len(chunk), chunk)
 			}
-			x.body, x.omitLength, x.headers["Transfer-Encoding"] = append(body, "0\r\n\r\n"...), true, "chunked"
+			x.body, x.omitLength, x.headers["Transfer-Encoding"] = slices.Concat(body, []byte("0\r\n\r\n")), true, "chunked"
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -114,7 +114,7 @@ func sameRecords(t failer, got, want []string) {
 
 func inKeyOrder(t failer, records []string) {
 	t.Helper()
-	byKey := func(a, b string) int { return cmp.Compare(a[:strings.Index(a, "=")], b[:strings.Index(b, "=")]) }
+	byKey := func(a, b string) int { return cmp.Compare(strings.SplitN(a, "=", 2)[0], strings.SplitN(b, "=", 2)[0]) }
 	if !slices.IsSortedFunc(records, byKey) {
 		t.Fatalf("records are out of order: %.400s", fmt.Sprint(records))
 	}

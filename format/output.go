@@ -142,7 +142,7 @@ func (o *Output) verify(partition int, inspect func() error) (Segment, error) {
 			return Segment{}, err
 		default:
 			if malformed, ok := errors.AsType[*Error](found); ok {
-				malformed.at(segment.File, partition, segment.Offset)
+				found = malformed.at(segment.File, partition, segment.Offset)
 			}
 			return segment, found
 		}
