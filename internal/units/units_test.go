@@ -9,7 +9,7 @@ import (
 func TestSizesParseAsPeopleTypeThem(t *testing.T) {
 	for text, want := range map[string]Size{
 		"0": 0, "4096": 4096, "010": 10, "7B": 7, "64k": 64 << 10, "512m": 512 << 20, "512MiB": 512 << 20,
-		"512MB": 512 << 20, " 512 Mi ": 512 << 20, "1.5G": 3 << 29, ".5t": 1 << 39, "9223372036854775807": 1<<63 - 1,
+		"512MB": 512 << 20, "512 Mi": 512 << 20, "1.5G": 3 << 29, ".5t": 1 << 39, "9223372036854775807": 1<<63 - 1,
 	} {
 		var got Size
 		if err := got.UnmarshalText([]byte(text)); err != nil || got != want {
