@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"syscall"
 	"time"
 
 	"github.com/valyala/fasthttp"
@@ -98,13 +99,21 @@ type conn struct {
 // Close leaves the socket to the accept loop.
 func (c *conn) Close() error { return c.CloseWrite() }
 
-// trackRequests relies on every reply that keeps its connection having flushed itself.
-func trackRequests(c net.Conn, state fasthttp.ConnState) {
-	switch state {
-	case fasthttp.StateActive:
-		c.(*conn).accepted.Busy()
-	case fasthttp.StateIdle:
-		c.(*conn).accepted.Idle()
+// Read flushes first, since the client may be waiting for what is queued, such as a 100 Continue.
+func (c *conn) Read(p []byte) (int, error) {
+	if err := c.Flush(); err != nil {
+		return 0, err
+	}
+	return c.Conn.Read(p)
+}
+
+func trackRequests(netConn net.Conn, state fasthttp.ConnState) {
+	c := netConn.(*conn)
+	switch {
+	case state == fasthttp.StateActive:
+		c.accepted.Busy()
+	case state == fasthttp.StateIdle && c.Flush() == nil:
+		c.accepted.Idle()
 	}
 }
 
@@ -174,6 +183,8 @@ func (f *Frontend) handleUnparsed(ctx *fasthttp.RequestCtx, err error) {
 		})
 	case errors.As(err, &network) && network.Timeout():
 		ctx.SetStatusCode(fasthttp.StatusRequestTimeout)
+	case errors.Is(err, syscall.ECONNRESET):
+		f.counters.fail(kindDisconnected)
 	default:
 		f.counters.requests.Add(1)
 		f.refuse(ctx, &refusal{status: fasthttp.StatusBadRequest, kind: kindRequest, text: "Malformed request", cause: err})

@@ -1,0 +1,147 @@
+package server_test
+
+import (
+	"bytes"
+	"crypto/ed25519"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"io"
+	"log/slog"
+	"math/big"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/shuffle/shuffle/shuffled/control"
+	rig "github.com/shuffle/shuffle/shuffled/internal/testrig"
+	"github.com/shuffle/shuffle/shuffled/server"
+)
+
+// identity is a self-signed certificate for loopback, in files and in memory.
+type identity struct {
+	certFile, keyFile string
+	pair              tls.Certificate
+	roots             *x509.CertPool
+}
+
+func newIdentity(t *testing.T) identity {
+	public, private, err := ed25519.GenerateKey(nil)
+	rig.Check(t, err)
+	template := &x509.Certificate{SerialNumber: big.NewInt(1), NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
+	cert, err := x509.CreateCertificate(nil, template, template, public, private)
+	rig.Check(t, err)
+	key, err := x509.MarshalPKCS8PrivateKey(private)
+	rig.Check(t, err)
+	dir := t.TempDir()
+	id := identity{certFile: filepath.Join(dir, "cert.pem"), keyFile: filepath.Join(dir, "key.pem"), roots: x509.NewCertPool()}
+	rig.Check(t, os.WriteFile(id.certFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), 0o600))
+	rig.Check(t, os.WriteFile(id.keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}), 0o600))
+	id.pair, err = tls.LoadX509KeyPair(id.certFile, id.keyFile)
+	rig.Check(t, err)
+	id.roots.AddCert(id.pair.Leaf)
+	return id
+}
+
+func (id identity) serve(cfg *server.Config) { cfg.TLSCert, cfg.TLSKey = id.certFile, id.keyFile }
+
+// dial trusts this identity alone, and shows the given certificates.
+func (id identity) dial(t *testing.T, address string, own ...tls.Certificate) *rig.Client {
+	config := &tls.Config{RootCAs: id.roots, ServerName: "127.0.0.1", Certificates: own}
+	return rig.NewClient(t, tls.Client(rig.Dial(t, address).Conn, config))
+}
+
+func (id identity) isServedAt(t *testing.T, address string) bool {
+	client := id.dial(t, address)
+	defer client.Close()
+	return client.Conn.(*tls.Conn).Handshake() == nil
+}
+
+func TestTLSServesBothDialectsToManyClientsAtOnce(t *testing.T) {
+	id := newIdentity(t)
+	n := startNode(t, id.serve)
+	output, _ := n.put("m", 100, 1<<20)
+	output.Write(t, n.cfg.Dirs[0], rig.App, 1)
+	var hadoop, tez []*rig.Client
+	for i := range 20 {
+		hadoop, tez = append(hadoop, id.dial(t, n.Addr())), append(tez, id.dial(t, n.TezAddr()))
+		hadoop[i].Send(hadoop[i].Request("map=m&reduce=0"))
+		tez[i].Send(tez[i].Request("dag=1&map=m&reduce=0-1"))
+	}
+	for i := range 20 {
+		hadoop[i].Receive().Expect(t, rig.HadoopBody(0, output))
+		tez[i].Receive().Expect(t, rig.TezBody(0, 1, output))
+		tez[i].ExpectClose()
+	}
+	if sent, want := n.status().Sent, (control.SentBytes{Gathered: 20 * 100, Copied: 20 * (100 + 1<<20)}); sent != want {
+		t.Errorf("the paths carried %+v, want %+v", sent, want)
+	}
+
+	plain := n.hadoop()
+	plain.Send(plain.Request("map=m&reduce=0"))
+	if reply, _ := io.ReadAll(plain); bytes.Contains(reply, output.Data[:100]) {
+		t.Error("a client without TLS was served")
+	}
+}
+
+func TestTLSClientsOverTheLimitGetTheirRefusalEncrypted(t *testing.T) {
+	id := newIdentity(t)
+	n := startNode(t, id.serve, func(cfg *server.Config) { cfg.MaxConnections = 1 })
+	n.hadoop()
+	if reply := id.dial(t, n.Addr()).Get("map=m&reduce=0"); reply.Status != http.StatusTooManyRequests {
+		t.Errorf("got %d", reply.Status)
+	}
+}
+
+// logBuffer collects a daemon's log.
+type logBuffer struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (l *logBuffer) Write(p []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.Write(p)
+}
+
+func (l *logBuffer) String() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.String()
+}
+
+func (l *logBuffer) attach(cfg *server.Config) { cfg.Logger = slog.New(slog.NewTextHandler(l, nil)) }
+
+func TestARenewedCertificateIsUsedOnceItsKeyHasArrived(t *testing.T) {
+	old, renewed := newIdentity(t), newIdentity(t)
+	var log logBuffer
+	n := startNode(t, old.serve, log.attach)
+	rig.Check(t, os.Rename(renewed.certFile, old.certFile))
+	rig.Eventually(t, "the mismatched pair is noticed", func() bool {
+		if !old.isServedAt(t, n.Addr()) {
+			t.Fatal("half a renewal broke the old certificate")
+		}
+		return strings.Contains(log.String(), "keeping the earlier TLS files")
+	})
+	rig.Check(t, os.Rename(renewed.keyFile, old.keyFile))
+	rig.Eventually(t, "the new certificate is served", func() bool { return renewed.isServedAt(t, n.TezAddr()) })
+}
+
+func TestClientCertificatesCanBeRequired(t *testing.T) {
+	id, trusted, stranger := newIdentity(t), newIdentity(t), newIdentity(t)
+	n := startNode(t, id.serve, func(cfg *server.Config) { cfg.TLSClientCA = trusted.certFile })
+	output, _ := n.put("m", 10)
+	id.dial(t, n.Addr(), trusted.pair).Get("map=m&reduce=0").Expect(t, rig.HadoopBody(0, output))
+	for _, client := range []*rig.Client{id.dial(t, n.Addr()), id.dial(t, n.Addr(), stranger.pair)} {
+		_, _ = client.Write(client.Request("map=m&reduce=0")) // The refusal may come before or after this.
+		if reply, err := io.ReadAll(client); err == nil || len(reply) > 0 {
+			t.Errorf("an untrusted client got %q, %v", reply, err)
+		}
+	}
+}
