@@ -2,83 +2,46 @@ package fetcher_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log"
-	"log/slog"
-	"os"
-	"path/filepath"
-	"strings"
+	"net"
+	"syscall"
+	"time"
 
 	"github.com/shuffle/shuffle/fetcher"
-	"github.com/shuffle/shuffle/format"
-	"github.com/shuffle/shuffle/producer"
-	"github.com/shuffle/shuffle/shuffled/control"
-	"github.com/shuffle/shuffle/shuffled/server"
 )
 
-// A word count in one process. The first output of task 1 is lost, and the
-// engine reruns that task while the consumer keeps running.
-func Example() {
-	ctx, secret := context.Background(), []byte("example secret")
-	dir := must(os.MkdirTemp("", "wordcount"))
-	defer os.RemoveAll(dir)
-	local, state := filepath.Join(dir, "local"), filepath.Join(dir, "state")
-
-	daemon := must(server.Start(server.Config{
-		Dirs: []string{local}, StateDir: state, Listen: "127.0.0.1:0", Logger: slog.New(slog.DiscardHandler),
-	}))
-	defer daemon.Close()
-	check(control.New(state).AddApp(ctx, control.App{ID: "wordcount", User: "me", Secret: secret}))
-
-	texts := []string{"to be or", "not to be"}
-	runMap := func(task, attempt int) (fetcher.Input, string) {
-		id := fmt.Sprintf("map_%d_%d", task, attempt)
-		out := must(producer.New(producer.Config{Dir: local, User: "me", App: "wordcount", MapID: id, Partitions: 1, Codec: format.LZ4}))
-		for _, word := range strings.Fields(texts[task]) {
-			check(out.Append(0, []byte(word), nil))
-		}
-		return fetcher.Input{Task: task, Attempt: attempt, MapID: id, Hosts: []string{daemon.Addr()}}, must(out.Commit(ctx)).Path
-	}
-	first, _ := runMap(0, 0)
-	second, file := runMap(1, 0)
-	check(os.Remove(file))
-
-	var reduce *fetcher.Fetcher
-	reduce = must(fetcher.New(fetcher.Config{
-		App: "wordcount", Secret: secret, Tasks: len(texts), Partition: 0, Codec: format.LZ4,
-		OnFailure: func(failure *fetcher.Failure) {
-			if failure.Side != fetcher.SideConsumer {
-				fmt.Printf("%s is %s: running it again\n", failure.Input.MapID, failure.Kind)
-				again, _ := runMap(failure.Input.Task, failure.Input.Attempt+1)
-				check(reduce.Add(again))
-			}
-		},
-	}))
-	check(reduce.Add(first, second))
-	for group, err := range reduce.Groups(ctx) {
-		check(err)
-		count := 0
-		for _, err := range group.Values {
-			check(err)
-			count++
-		}
-		fmt.Printf("%s %d\n", group.Key, count)
-	}
-	// Output:
-	// map_1_0 is missing: running it again
-	// be 2
-	// not 1
-	// or 1
-	// to 2
-}
-
-func check(err error) {
+// A sealed fetch ends with its failures, which tell what to do about them. The
+// README has a whole engine.
+func ExampleFailure() {
+	refuse := func(context.Context, string, string) (net.Conn, error) { return nil, syscall.ECONNREFUSED }
+	pool, err := fetcher.NewPool(fetcher.PoolConfig{Memory: 64 << 20, Dial: refuse})
 	if err != nil {
 		log.Fatal(err)
 	}
-}
+	reduce, err := fetcher.New(fetcher.Config{
+		App: "job", Secret: []byte("secret"), Tasks: 1, Partition: 7, Pool: pool, ConnectTimeout: 2500 * time.Millisecond,
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	if err := reduce.Add(fetcher.Input{Task: 0, MapID: "map_0", Hosts: []string{"node1:13562"}}); err != nil {
+		log.Fatal(err)
+	}
+	reduce.Seal()
 
-func must[T any](value T, err error) T {
-	check(err)
-	return value
+	for record, err := range reduce.Merged(context.Background()) {
+		if failure, ok := errors.AsType[*fetcher.Failure](err); ok {
+			fmt.Println(failure)
+			fmt.Println("worth trying again:", errors.Is(failure, fetcher.SidePath))
+		} else if err != nil {
+			log.Fatal(err)
+		} else {
+			fmt.Printf("%s\t%s\n", record.Key, record.Value)
+		}
+	}
+	// Output:
+	// fetch of map_0, partition 7, from node1:13562: connect: connection refused
+	// worth trying again: true
 }

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/shuffle/shuffle/format"
 )
 
 var (
@@ -89,7 +91,11 @@ type Failure struct {
 
 // Error describes the failure on one line.
 func (f *Failure) Error() string {
-	return fmt.Sprintf("fetch of %s, partition %d, from %s: %s: %v", f.Input.MapID, f.Partition, f.Host, f.Kind, f.Err)
+	var cause any = f.Err
+	if damage, ok := errors.AsType[*format.Error](f.Err); ok && damage.Err == format.ErrCorrupt {
+		cause = damage.Detail // The rest would say again what is said here.
+	}
+	return fmt.Sprintf("fetch of %s, partition %d, from %s: %s: %v", f.Input.MapID, f.Partition, f.Host, f.Kind, cause)
 }
 
 // Unwrap returns the kind, the side and the cause.
