@@ -112,6 +112,7 @@ func (m *machine) copyBinary() string {
 	target, err := os.OpenFile(filepath.Join(dir, "shuffled"), os.O_CREATE|os.O_WRONLY, 0o755)
 	rig.Check(m.t, err)
 	defer target.Close()
+	rig.Check(m.t, target.Chmod(0o755)) // whatever the umask
 	_, err = io.Copy(target, source)
 	rig.Check(m.t, err)
 	return target.Name()
