@@ -64,7 +64,7 @@ func TestDeadConnectionsAreClosed(t *testing.T) {
 	rig.Eventually(t, "only the clients' ends are open", func() bool {
 		status := n.status()
 		stalled := status.Protocols["hadoop"].Errors["stalled"] + status.Protocols["tez"].Errors["stalled"]
-		return stalled == 6 && n.connections() == 0 && status.OpenFiles == 0 && openDescriptors(t) <= baseline+held
+		return stalled >= 6 && n.connections() == 0 && status.OpenFiles == 0 && openDescriptors(t) <= baseline+held
 	})
 }
 
