@@ -2,12 +2,8 @@ package main
 
 import (
 	"bufio"
-	"crypto/ed25519"
-	"crypto/rand"
-	"crypto/x509"
 	"encoding/hex"
 	"encoding/json"
-	"encoding/pem"
 	"fmt"
 	"net"
 	"os"
@@ -15,9 +11,9 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/shuffle/shuffle/internal/samples"
+	"github.com/shuffle/shuffle/internal/testcert"
 	"github.com/shuffle/shuffle/shuffled/server"
 )
 
@@ -111,21 +107,13 @@ func refusingAddress(t *testing.T) string {
 
 func TestFetchOverTLS(t *testing.T) {
 	sh := newShell(t)
-	public, private, err := ed25519.GenerateKey(rand.Reader)
-	check(t, err)
-	self := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
-	for name, block := range map[string]*pem.Block{
-		"cert": {Type: "CERTIFICATE", Bytes: must(x509.CreateCertificate(rand.Reader, self, self, public, private))},
-		"key":  {Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(private))},
-	} {
-		sh.writeFile(name, string(pem.EncodeToMemory(block)))
-	}
-	host := sh.startDaemon("a", server.Config{TLSCert: sh.path("cert"), TLSKey: sh.path("key"), TLSClientCA: sh.path("cert")}).Addr()
+	id := testcert.New(t)
+	host := sh.startDaemon("a", server.Config{TLSCert: id.CertFile, TLSKey: id.KeyFile, TLSClientCA: id.CertFile}).Addr()
 	sh.write("k\tv", "--dir a --map m --partitions 1")
 	fetch := fetchJob + "--partition 0 --maps m --connect-timeout 4s --host " + host
-	sh.prints(sh.run(fetch+" --tls-ca cert --tls-cert cert --tls-key key"), "k\tv\n")
+	sh.prints(sh.run(fetch, "--tls-ca", id.CertFile, "--tls-cert", id.CertFile, "--tls-key", id.KeyFile), "k\tv\n")
 	sh.failed(sh.run(fetch+" --tls"), exitBadData, "certificate")
-	sh.failed(sh.run(fetch+" --tls-ca cert"), exitBadData, host)
+	sh.failed(sh.run(fetch, "--tls-ca", id.CertFile), exitBadData, host)
 }
 
 func TestInterruptedFetchLeavesNoTemporaryFile(t *testing.T) {
