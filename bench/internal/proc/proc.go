@@ -1,0 +1,115 @@
+// Package proc runs the programs that a benchmark measures, and reads what they use.
+package proc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"sync"
+	"syscall"
+	"time"
+)
+
+// Process is a running program, in a process group of its own.
+type Process struct {
+	cmd    *exec.Cmd
+	output tail
+	done   chan struct{}
+	err    error // set before done closes
+}
+
+// Start starts cmd, and keeps the end of what it prints for [Process.Explain].
+func Start(cmd *exec.Cmd) (*Process, error) {
+	p := &Process{cmd: cmd, done: make(chan struct{}), output: tail{grew: make(chan struct{}, 1)}}
+	cmd.Stderr = &p.output
+	if cmd.Stdout == nil {
+		cmd.Stdout = &p.output
+	}
+	cmd.SysProcAttr = childAttributes()
+	cmd.WaitDelay = time.Second
+	if err := cmd.Start(); err != nil {
+		return nil, err
+	}
+	go func() {
+		p.err = cmd.Wait()
+		close(p.done)
+	}()
+	return p, nil
+}
+
+// Await waits until the program prints a match of pattern, and returns the first group.
+func (p *Process) Await(ctx context.Context, pattern *regexp.Regexp) (string, error) {
+	timeout := time.After(2 * time.Minute)
+	for {
+		if match := pattern.FindStringSubmatch(p.output.String()); match != nil {
+			return match[1], nil
+		}
+		select {
+		case <-p.output.grew:
+		case <-p.done:
+			return "", p.Explain(errors.New("it did not start"))
+		case <-timeout:
+			return "", p.Explain(errors.New("it did not get ready"))
+		case <-ctx.Done():
+			return "", context.Cause(ctx)
+		}
+	}
+}
+
+// ended reports whether the program has exited.
+func (p *Process) ended() bool {
+	select {
+	case <-p.done:
+		return true
+	default:
+		return false
+	}
+}
+
+// Stop kills the program and its children, and waits for it.
+func (p *Process) Stop() {
+	if !p.ended() {
+		_ = syscall.Kill(-p.cmd.Process.Pid, syscall.SIGKILL) // It may just have ended.
+	}
+	<-p.done
+}
+
+// Explain adds to err how the program ended, if it has, and what it last printed.
+func (p *Process) Explain(err error) error {
+	state := "is running"
+	select {
+	case <-p.done:
+		state = fmt.Sprintf("has ended (%v)", p.err)
+	case <-time.After(100 * time.Millisecond): // Its pipes and sockets close a moment before its exit is seen.
+	}
+	return fmt.Errorf("%w\n%s %s, and last printed:\n%s", err, filepath.Base(p.cmd.Path), state, p.output.String())
+}
+
+// tail keeps the last bytes written to it.
+type tail struct {
+	mu   sync.Mutex
+	text []byte
+	grew chan struct{}
+}
+
+func (t *tail) Write(p []byte) (int, error) {
+	const keep = 4096
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.text = append(t.text, p...)
+	t.text = t.text[max(0, len(t.text)-keep):]
+	select {
+	case t.grew <- struct{}{}:
+	default:
+	}
+	return len(p), nil
+}
+
+func (t *tail) String() string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return string(t.text)
+}

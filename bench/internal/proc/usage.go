@@ -1,0 +1,87 @@
+package proc
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// Usage is what a program and its children have used.
+type Usage struct {
+	// CPU is user and system time together.
+	CPU time.Duration
+	// PeakRSS is the most bytes resident since the start, or since [Process.ResetPeak].
+	PeakRSS int64
+	// DeviceBytes were read from storage, as opposed to the page cache.
+	DeviceBytes int64
+}
+
+// Usage reads the program's usage. It needs Linux.
+func (p *Process) Usage() (Usage, error) {
+	var total Usage
+	for _, pid := range family(p.cmd.Process.Pid) {
+		cpu, err := cpuTime(pid)
+		if err != nil {
+			return Usage{}, p.Explain(err)
+		}
+		peakKiB, err := field(pid, "status", "VmHWM:")
+		if err != nil {
+			return Usage{}, p.Explain(err)
+		}
+		read, err := field(pid, "io", "read_bytes:")
+		if err != nil {
+			return Usage{}, p.Explain(err)
+		}
+		total.CPU += cpu
+		total.PeakRSS += peakKiB << 10
+		total.DeviceBytes += read
+	}
+	return total, nil
+}
+
+// ResetPeak lowers the program's peak RSS to what is resident now.
+func (p *Process) ResetPeak() error {
+	for _, pid := range family(p.cmd.Process.Pid) {
+		if err := os.WriteFile(fmt.Sprintf("/proc/%d/clear_refs", pid), []byte("5"), 0); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// family returns a process and its children, such as nginx's workers.
+func family(pid int) []int {
+	pids := []int{pid}
+	stats, _ := filepath.Glob("/proc/[0-9]*/stat") // The pattern is well formed.
+	for _, path := range stats {
+		text, err := os.ReadFile(path)
+		if err != nil {
+			continue // Some other process has ended.
+		}
+		// The state and the parent follow the name, which may hold spaces.
+		fields := strings.Fields(string(text[strings.LastIndexByte(string(text), ')')+1:]))
+		if len(fields) > 1 && fields[0] != "Z" && fields[1] == strconv.Itoa(pid) {
+			child, _ := strconv.Atoi(filepath.Base(filepath.Dir(path)))
+			pids = append(pids, child)
+		}
+	}
+	return pids
+}
+
+// field returns the number after a label in one of a process's files in /proc.
+func field(pid int, file, label string) (int64, error) {
+	path := fmt.Sprintf("/proc/%d/%s", pid, file)
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return 0, err
+	}
+	for line := range strings.Lines(string(text)) {
+		if fields := strings.Fields(line); len(fields) > 1 && fields[0] == label {
+			return strconv.ParseInt(fields[1], 10, 64)
+		}
+	}
+	return 0, fmt.Errorf("%s has no %s", path, label)
+}

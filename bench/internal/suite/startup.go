@@ -1,0 +1,52 @@
+package suite
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/shuffle/shuffle/bench/internal/dataset"
+	"github.com/shuffle/shuffle/bench/internal/load"
+	"github.com/shuffle/shuffle/bench/internal/report"
+)
+
+const startupName = "start-up"
+
+func (s *suite) runStartup(ctx context.Context) error {
+	if !s.has(startupName) {
+		return nil
+	}
+	data := dataset.Segments{Job: 10, Maps: 1, Partitions: 1, Size: kib}
+	if err := s.host.Write(data, &None{}); err != nil {
+		return err
+	}
+	plan := load.NewPlan(load.Pattern{Data: data, Batch: 1, Connections: 1, Once: true})
+	var contenders []contender
+	for _, name := range s.servers {
+		if !name.Ours() && !name.Stock() {
+			continue // It has no registrations.
+		}
+		first, err := s.Setup.Start(ctx, name, s.apps())
+		if err != nil {
+			return err
+		}
+		first.Stop()
+		contenders = append(contenders, contender{string(name), func() (report.Sample, error) {
+			start := time.Now()
+			server, err := s.Setup.Restart(ctx, name, first.StateDir)
+			if err != nil {
+				return nil, err
+			}
+			defer server.Stop()
+			if _, err := plan.Run(ctx, server.Target, 0); err != nil {
+				return nil, server.Explain(err)
+			}
+			return report.Sample{report.FirstByte: milliseconds(time.Since(start))}, nil
+		}})
+	}
+	return s.compare(&report.Workload{
+		Name:  startupName,
+		About: fmt.Sprintf("From starting the process to the first checked segment, after a kill, with %d applications in its recovery store.", s.apps()),
+		Shown: []report.Measure{report.FirstByte},
+	}, contenders)
+}

@@ -1,0 +1,83 @@
+package suite
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/shuffle/shuffle/bench/internal/report"
+	"github.com/shuffle/shuffle/bench/internal/servers"
+)
+
+// Heading returns a report's notes as a list.
+func Heading(r *report.Report) string {
+	return "- " + strings.Join(r.Notes, "\n- ") + "\n\n"
+}
+
+// Targets returns what the project aims for.
+func Targets() (targets []report.Target) {
+	bare := []string{string(servers.BareSendfile), string(servers.BarePread)}
+	nginx := []string{string(servers.Nginx)}
+	for _, engine := range []servers.Name{servers.Hadoop, servers.Tez, servers.Spark} {
+		stock := []string{string(engine)}
+		for _, t := range []report.Target{
+			{Workload: "4KiB", Measure: report.SegmentRate, Rivals: stock, Bound: 5},
+			{Workload: "4KiB", Measure: report.SegmentRate, Rivals: bare, Bound: 0.75},
+			{Workload: "64KiB", Measure: report.ByteRate, Rivals: stock, Bound: 1.6},
+			{Workload: "64KiB", Measure: report.ByteRate, Rivals: bare, Bound: 0.9},
+			{Workload: "4MiB", Measure: report.ByteRate, Rivals: stock, Bound: 1, WithinSpread: true},
+			{Workload: "4MiB", Measure: report.ByteRate, Rivals: nginx, Bound: 1, WithinSpread: true},
+			{Workload: "4MiB", Measure: report.CPUPerGB, Rivals: stock, Bound: 1, WithinSpread: true},
+			{Workload: "4MiB", Measure: report.CPUPerGB, Rivals: nginx, Bound: 1, WithinSpread: true},
+			{Workload: "4KiB", Measure: report.CPUPerGB, Rivals: stock, Bound: 1.0 / 6},
+			{Workload: "4KiB", Measure: report.PeakRSS, Rivals: stock, Bound: 1.0 / 6},
+			{Workload: "1000-connections", Measure: report.PeakRSS, Bound: 150},
+			{Workload: "latency", Measure: report.P99, Rivals: stock, Bound: 0.5},
+			{Workload: startupName, Measure: report.FirstByte, Rivals: stock, Bound: 0.1},
+		} {
+			t.Server = "shuffled-" + string(engine)
+			targets = append(targets, t)
+		}
+	}
+	for _, s := range sides {
+		targets = append(targets, report.Target{
+			Workload: s.name, Measure: report.RecordRate, Server: s.library, Rivals: []string{string(servers.Hadoop)}, Bound: 2,
+		})
+	}
+	return targets
+}
+
+// Chart draws a report's headline figures.
+func Chart(r *report.Report) string {
+	const ours, stock, other = "#0969da", "#e16f24", "#afb8c1"
+	engines := []report.Bar{
+		{Server: string(servers.ShuffledHadoop), Label: "shuffled for Hadoop", Color: ours},
+		{Server: string(servers.Hadoop), Label: "Hadoop's handler", Color: stock},
+		{Server: string(servers.ShuffledSpark), Label: "shuffled for Spark", Color: ours},
+		{Server: string(servers.Spark), Label: "Spark's service", Color: stock},
+	}
+	all := append(slices.Clone(engines),
+		report.Bar{Server: string(servers.Nginx), Label: "nginx", Color: other},
+		report.Bar{Server: string(servers.BareSendfile), Label: "bare sendfile loop", Color: other},
+		report.Bar{Server: string(servers.BarePread), Label: "bare pread loop", Color: other})
+	libraries := []report.Bar{
+		{Server: fetcherName, Label: "fetcher", Color: ours},
+		{Server: producerName, Label: "producer", Color: ours},
+		{Server: string(servers.Hadoop), Label: "Hadoop", Color: stock},
+	}
+	caption := "Bars are medians, and lines span all rounds."
+	if len(r.Notes) > 0 {
+		caption = fmt.Sprintf("%s %s.", caption, r.Notes[0])
+	}
+	return r.Chart([]report.Panel{
+		{Title: "4 KiB segments", Workload: "4KiB", Measure: report.SegmentRate, Bars: all},
+		{Title: "64 KiB segments", Workload: "64KiB", Measure: report.ByteRate, Bars: all},
+		{Title: "4 MiB segments", Workload: "4MiB", Measure: report.ByteRate, Bars: all},
+		{Title: "Server CPU at 4 KiB", Workload: "4KiB", Measure: report.CPUPerGB, Bars: engines},
+		{Title: "Server memory", Workload: "4KiB", Measure: report.PeakRSS, Bars: engines},
+		{Title: "A small fetch under load", Workload: "latency", Measure: report.P99, Bars: engines},
+		{Title: "Restart", Workload: startupName, Measure: report.FirstByte, Bars: engines},
+		{Title: "Reduce side, spilling", Workload: "reduce-spilling", Measure: report.RecordRate, Bars: libraries},
+		{Title: "Map side, spilling", Workload: "map-spilling", Measure: report.RecordRate, Bars: libraries},
+	}, caption)
+}

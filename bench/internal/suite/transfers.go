@@ -1,0 +1,130 @@
+package suite
+
+import (
+	"context"
+	"fmt"
+	"runtime"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/shuffle/shuffle/bench/internal/load"
+	"github.com/shuffle/shuffle/bench/internal/proc"
+	"github.com/shuffle/shuffle/bench/internal/report"
+	"github.com/shuffle/shuffle/bench/internal/servers"
+)
+
+// A JVM's warm-up, in rounds: before its first workload, and before each other one.
+const firstWarmUp, laterWarmUp = 20, 3
+
+func (s *suite) runTransfers(ctx context.Context) error {
+	chosen := s.transfers()
+	if len(chosen) == 0 {
+		return nil
+	}
+	fmt.Fprintln(s.Log, "Writing the files and starting the servers.")
+	for _, t := range chosen {
+		for _, pattern := range []load.Pattern{t.Pattern, t.probe} {
+			if pattern.Connections == 0 {
+				continue
+			}
+			if err := s.host.Write(pattern.Data, &None{}); err != nil {
+				return err
+			}
+		}
+	}
+	targets := map[servers.Name]load.Target{}
+	for _, name := range s.servers {
+		var target load.Target
+		if err := s.host.Start(Launch{name, s.apps()}, &target); err != nil {
+			return err
+		}
+		target.Secret = s.Setup.Secret
+		targets[name] = target
+	}
+	jvmWarmUp := firstWarmUp * s.Duration
+	for _, t := range chosen {
+		if err := s.runTransfer(ctx, t, targets, jvmWarmUp); err != nil {
+			return err
+		}
+		jvmWarmUp = laterWarmUp * s.Duration
+	}
+	return nil
+}
+
+func (s *suite) runTransfer(ctx context.Context, t transfer, targets map[servers.Name]load.Target, jvmWarmUp time.Duration) error {
+	plan := load.NewPlan(t.Pattern)
+	var contenders []contender
+	for _, name := range s.servers {
+		if t.Reconnect && name.Protocol() == load.Spark {
+			continue // Spark's clients always keep their connections.
+		}
+		warmUp := s.Duration / 2
+		if name.Stock() {
+			warmUp = jvmWarmUp
+		}
+		if _, err := s.fetchRound(ctx, t, plan, targets[name], warmUp); err != nil {
+			return fmt.Errorf("%s, %s: %w", t.name, name, err)
+		}
+		contenders = append(contenders, contender{string(name), func() (report.Sample, error) {
+			return s.measureRound(ctx, t, plan, name, targets[name])
+		}})
+	}
+	return s.compare(t.describe(), contenders)
+}
+
+func (s *suite) measureRound(ctx context.Context, t transfer, plan *load.Plan, name servers.Name, target load.Target) (report.Sample, error) {
+	if t.cold {
+		if err := s.host.Evict(t.Data, &None{}); err != nil {
+			return nil, err
+		}
+	}
+	var before, after proc.Usage
+	if err := s.host.Usage(name, &before); err != nil {
+		return nil, err
+	}
+	totals, err := s.fetchRound(ctx, t, plan, target, s.Duration)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.host.Usage(name, &after); err != nil {
+		return nil, err
+	}
+	seconds, gigabytes := totals.Elapsed.Seconds(), float64(totals.Bytes)/1e9
+	sample := report.Sample{
+		report.SegmentRate: float64(totals.Segments) / seconds,
+		report.ByteRate:    gigabytes / seconds,
+		report.CPUPerGB:    (after.CPU - before.CPU).Seconds() / gigabytes,
+		report.PeakRSS:     float64(after.PeakRSS) / float64(mib),
+		report.DeviceShare: float64(after.DeviceBytes-before.DeviceBytes) / float64(totals.Bytes),
+	}
+	if n := len(totals.Latencies); n > 0 {
+		slices.Sort(totals.Latencies)
+		sample[report.P50], sample[report.P99] = milliseconds(totals.Latencies[n/2]), milliseconds(totals.Latencies[n*99/100])
+	}
+	return sample, nil
+}
+
+// fetchRound returns the plan's totals, with the latencies of the workload's probe if it has one.
+func (s *suite) fetchRound(ctx context.Context, t transfer, plan *load.Plan, target load.Target, duration time.Duration) (load.Totals, error) {
+	if t.probe.Connections == 0 {
+		return plan.Run(ctx, target, duration)
+	}
+	// With a thread to spare, the probe does not wait in this process behind the large transfers.
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(t.Connections + t.probe.Connections + 1))
+	duration *= 3 // A 99th percentile needs many samples.
+	var bulk, probe load.Totals
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() (err error) {
+		bulk, err = plan.Run(ctx, target, duration)
+		return err
+	})
+	group.Go(func() (err error) {
+		probe, err = load.NewPlan(t.probe).Run(ctx, target, duration)
+		return err
+	})
+	err := group.Wait()
+	bulk.Latencies = probe.Latencies
+	return bulk, err
+}
