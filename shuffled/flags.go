@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"os"
 	"path/filepath"
@@ -39,6 +40,10 @@ type flags struct {
 	ReadAhead    units.Size `group:"Files" placeholder:"SIZE" help:"Read this far ahead within a large segment (default: the kernel decides)."`
 	DropBehind   bool       `group:"Files" help:"Drop sent bytes from the page cache."`
 
+	StatusListen string `group:"Monitoring" placeholder:"HOST:PORT" help:"Address for /metrics, /healthz, /readyz and the status page."`
+	Pprof        bool   `group:"Monitoring" help:"Also serve Go's profiles there, under /debug/pprof/."`
+	LogFormat    string `group:"Monitoring" enum:"text,json" default:"text" help:"Write the log as text or json."`
+
 	ShutdownTimeout units.Duration   `group:"Process" default:"30s" help:"Time that transfers get to finish after SIGTERM."`
 	Supervise       bool             `group:"Process" help:"Hold the ports in a parent that restarts the daemon when it dies, and on SIGHUP."`
 	Version         kong.VersionFlag `group:"Process" env:"-" help:"Print the version."`
@@ -67,7 +72,7 @@ func defaultDir() string {
 
 // Validate is called by kong.
 func (f *flags) Validate() error {
-	for _, option := range [][2]string{{"--listen", f.Listen}, {"--tez-listen", f.TezListen}} {
+	for _, option := range [][2]string{{"--listen", f.Listen}, {"--tez-listen", f.TezListen}, {"--status-listen", f.StatusListen}} {
 		if _, _, err := net.SplitHostPort(option[1]); option[1] != "" && err != nil {
 			return fmt.Errorf("%s: %q is not HOST:PORT, such as 127.0.0.1:13562, [::1]:13562, or :13562 for all interfaces", option[0], option[1])
 		}
@@ -75,6 +80,8 @@ func (f *flags) Validate() error {
 	switch {
 	case (f.TLSCert == "") != (f.TLSKey == ""), f.TLSClientCA != "" && f.TLSCert == "":
 		return errors.New("TLS needs both --tls-cert and --tls-key")
+	case f.Pprof && f.StatusListen == "":
+		return errors.New("--pprof needs --status-listen")
 	case f.MaxConnections < 0, f.MaxOpenFiles < 0:
 		return errors.New("--max-connections and --max-open-files cannot be negative")
 	case f.IdleTimeout == 0, f.StallTimeout == 0, f.IndexCache == 0:
@@ -82,6 +89,13 @@ func (f *flags) Validate() error {
 	}
 	_, err := wire.NewSigner(f.HMACAlgorithm, nil)
 	return err
+}
+
+func (f *flags) logger() *slog.Logger {
+	if f.LogFormat == "json" {
+		return slog.New(slog.NewJSONHandler(os.Stderr, nil))
+	}
+	return slog.New(slog.NewTextHandler(os.Stderr, nil))
 }
 
 func (f *flags) config() server.Config {
@@ -93,5 +107,6 @@ func (f *flags) config() server.Config {
 		IdleTimeout: time.Duration(f.IdleTimeout), StallTimeout: time.Duration(f.StallTimeout),
 		IndexCacheBytes: int64(f.IndexCache), MaxOpenFiles: f.MaxOpenFiles,
 		ReadAhead: int64(f.ReadAhead), DropBehind: f.DropBehind,
+		StatusListen: f.StatusListen, Pprof: f.Pprof,
 	}
 }

@@ -31,7 +31,7 @@ func main() {
 		fmt.Fprintf(os.Stderr, "shuffled: %v (see shuffled --help)\n", err)
 		os.Exit(2)
 	}
-	if err := run(f, slog.New(slog.NewTextHandler(os.Stderr, nil))); err != nil {
+	if err := run(f, f.logger()); err != nil {
 		fmt.Fprintln(os.Stderr, "shuffled:", err)
 		os.Exit(1)
 	}
@@ -69,7 +69,7 @@ func runDaemon(ctx context.Context, f *flags, inherited *supervise.Inheritance, 
 		return err
 	}
 	logger.Info("serving", "version", admin.Version(), "pid", os.Getpid(),
-		"hadoop", daemon.Addr(), "tez", daemon.TezAddr(), "dirs", f.Dirs, "state_dir", f.StateDir)
+		"hadoop", daemon.Addr(), "tez", daemon.TezAddr(), "status", daemon.StatusAddr(), "dirs", f.Dirs, "state_dir", f.StateDir)
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	inherited.Ready(func() { stop(errors.New("the supervisor has gone")) })

@@ -21,12 +21,46 @@ type Status struct {
 	HMACAlgorithm string `json:"hmac_algorithm"`
 	// Apps is the number of registered applications.
 	Apps int `json:"apps"`
-	// Protocols has an entry for each port that is open: "hadoop", "tez".
+	// Protocols has an entry for each port that is open: "hadoop", "tez", "spark".
 	Protocols  map[string]ProtocolStatus `json:"protocols"`
 	Sent       SentBytes                 `json:"sent_bytes"`
 	IndexCache CacheStatus               `json:"index_cache"`
 	// OpenFiles is the number of data files in the descriptor table.
 	OpenFiles int `json:"open_files"`
+	// Spark is nil if Spark's port is off.
+	Spark *SparkStatus `json:"spark,omitempty"`
+
+	// NotReady says why the daemon cannot serve, and is empty if it can.
+	NotReady string `json:"not_ready,omitempty"`
+	// Disks are in the order of Dirs.
+	Disks []DiskStatus `json:"disks"`
+	// DiskReserve is the free space, in bytes, below which a directory takes no new data.
+	DiskReserve int64 `json:"disk_reserve_bytes"`
+	// Applications are in order of id.
+	Applications []AppStatus   `json:"applications"`
+	Cleanup      CleanupStatus `json:"cleanup"`
+	Process      ProcessStatus `json:"process"`
+	// Failures are the recent ones, newest first.
+	Failures []Failure `json:"failures"`
+	// Throughput covers the last minutes, oldest first.
+	Throughput []Sample `json:"throughput"`
+}
+
+// SparkStatus holds what is particular to Spark's port. In its [ProtocolStatus],
+// a request is an RPC and a segment is a block.
+type SparkStatus struct {
+	// Executors is the number registered.
+	Executors int `json:"executors"`
+	// Authenticate says whether every client must.
+	Authenticate bool `json:"authenticate"`
+	// SharedSecret says whether there is a secret for applications without their own.
+	SharedSecret bool `json:"shared_secret"`
+	// AESVersion is the version of the AES engine that clients must use.
+	AESVersion int `json:"aes_version"`
+	// RequireAES says whether SASL is refused.
+	RequireAES bool `json:"require_aes"`
+	// TLS says whether the port uses TLS.
+	TLS bool `json:"tls"`
 }
 
 // ProtocolStatus describes one port.
@@ -43,6 +77,8 @@ type ProtocolStatus struct {
 	Bytes int64 `json:"bytes"`
 	// Errors counts failures by kind. Kinds that have not occurred are absent.
 	Errors map[string]int64 `json:"errors"`
+	// Latency covers the fetches that were served whole.
+	Latency Latency `json:"latency"`
 }
 
 // SentBytes counts the bytes of files that took each path to a socket.

@@ -25,6 +25,12 @@ type Config struct {
 	// return bare TCP connections.
 	Listener, TezListener net.Listener
 
+	// StatusListen is the address for metrics, probes and the status page, which
+	// have neither authentication nor TLS. An empty one is off.
+	StatusListen string
+	// Pprof adds Go's profiles to that port.
+	Pprof bool
+
 	// TLSCert and TLSKey name PEM files, and turn on TLS for every data port. That
 	// costs a copy of each byte. The files are read again when they change.
 	TLSCert, TLSKey string

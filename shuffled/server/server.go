@@ -23,14 +23,15 @@ import (
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
 	"github.com/shuffle/shuffle/shuffled/internal/certs"
 	"github.com/shuffle/shuffle/shuffled/internal/hadoop"
+	"github.com/shuffle/shuffle/shuffled/internal/monitor"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/state"
 	"github.com/shuffle/shuffle/shuffled/internal/store"
 )
 
 const (
-	// spareDescriptors are kept from connections and files, for the admin socket, the state and the runtime.
-	spareDescriptors = 32
+	// spareDescriptors are kept from connections and files, for the admin socket, the status port, the state and the runtime.
+	spareDescriptors = 32 + monitor.MaxConns
 	// cutTimeout is how long handlers get to end once their connections are closed.
 	cutTimeout = 5 * time.Second
 )
@@ -50,6 +51,9 @@ type Server struct {
 	admin     *http.Server
 	adminLoop sync.WaitGroup
 
+	statusListener net.Listener // nil if the port is off
+	monitor        *http.Server
+
 	stopAccepting func()
 	close         func() error
 }
@@ -64,7 +68,7 @@ type port struct {
 func Start(cfg Config) (*Server, error) {
 	s := &Server{cfg: cfg, started: time.Now(), ports: map[hadoop.Dialect]*port{}}
 	if err := s.start(); err != nil {
-		for _, listener := range []net.Listener{s.cfg.Listener, s.cfg.TezListener} {
+		for _, listener := range []net.Listener{s.cfg.Listener, s.cfg.TezListener, s.statusListener} {
 			if listener != nil {
 				listener.Close()
 			}
@@ -100,6 +104,9 @@ func (s *Server) start() error {
 	if err := s.bind(hadoop.Tez, cfg.TezListen, &cfg.TezListener); err != nil {
 		return err
 	}
+	if err := s.bindStatus(); err != nil {
+		return err
+	}
 	adminListener, err := adminsock.Listen(cfg.StateDir)
 	if err != nil {
 		return fmt.Errorf("admin socket: %w", err)
@@ -111,6 +118,7 @@ func (s *Server) start() error {
 		s.group.Add(&p.Port)
 	}
 	s.stopAccepting, s.close = sync.OnceFunc(s.group.StopAccepting), sync.OnceValue(s.release)
+	s.serveStatus()
 	s.admin = admin.NewServer(s.apps, s.status, cfg.Logger)
 	s.adminLoop.Go(func() {
 		if err := s.admin.Serve(adminListener); !errors.Is(err, http.ErrServerClosed) {
@@ -210,6 +218,9 @@ func (s *Server) release() error {
 	if s.admin.Shutdown(ctx) != nil {
 		s.admin.Close()
 	}
+	if s.monitor != nil {
+		s.monitor.Close()
+	}
 	s.adminLoop.Wait()
 	os.Remove(filepath.Join(s.cfg.StateDir, adminsock.Name))
 	err := s.state.Close()
@@ -236,6 +247,7 @@ func (s *Server) status() control.Status {
 		Sent:           control.SentBytes(sent),
 		IndexCache:     control.CacheStatus{Hits: stored.Hits, Misses: stored.Misses, Bytes: stored.CachedBytes},
 		OpenFiles:      stored.OpenFiles,
+		NotReady:       s.notReady(),
 	}
 	for _, disk := range s.store.Disks() {
 		status.Dirs = append(status.Dirs, disk.Path())

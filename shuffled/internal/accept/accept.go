@@ -70,7 +70,7 @@ func (g *Group) acceptAll(port *Port) {
 	for {
 		socket, err := port.Listener.Accept()
 		if err != nil {
-			if errors.Is(err, net.ErrClosed) || g.isStopping() {
+			if errors.Is(err, net.ErrClosed) || g.Stopping() {
 				return
 			}
 			// Descriptors or memory have run out. Clients wait in the backlog meanwhile.
@@ -105,7 +105,7 @@ func (g *Group) admit(conn *Conn) bool {
 	portFull := port.MaxConns > 0 && port.serving >= port.MaxConns
 	mustWait := groupFull || portFull && port.Refuse == nil
 	// A connection accepted just before shutdown has no other daemon to go to.
-	if mustWait && !g.isStopping() {
+	if mustWait && !g.Stopping() {
 		for other := range g.conns {
 			if (groupFull || other.port == port) && other.closeIf(idle) {
 				return false
@@ -152,7 +152,8 @@ func (g *Group) run(conn *Conn) {
 	}
 }
 
-func (g *Group) isStopping() bool {
+// Stopping reports whether StopAccepting has been called.
+func (g *Group) Stopping() bool {
 	select {
 	case <-g.stopping:
 		return true

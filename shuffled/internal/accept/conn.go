@@ -46,7 +46,7 @@ func (c *Conn) enter(next phase) {
 
 // ShouldClose reports whether the reply now being made should be the last,
 // because the daemon is stopping or others are waiting to connect.
-func (c *Conn) ShouldClose() bool { return c.yield.Load() || c.group.isStopping() }
+func (c *Conn) ShouldClose() bool { return c.yield.Load() || c.group.Stopping() }
 
 // Linger makes the close wait briefly for the client's. A handler calls it when
 // it may have left input unread: closing on that resets the connection, which

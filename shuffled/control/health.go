@@ -1,0 +1,107 @@
+package control
+
+import "time"
+
+// DiskState is what the daemon's probes have found of a local directory.
+type DiskState string
+
+// The states of a local directory. Only one that is DiskOK takes new data.
+const (
+	DiskOK DiskState = "ok"
+	// DiskFull has less free space than the reserve. It is still read.
+	DiskFull DiskState = "full"
+	// DiskUnwritable fails writes, or does not finish them. It is still read.
+	DiskUnwritable DiskState = "unwritable"
+	// DiskMissing does not exist. It is still searched, in case it comes back.
+	DiskMissing DiskState = "missing"
+	// DiskSick fails reads, or does not finish them. It is left alone until it recovers.
+	DiskSick DiskState = "sick"
+)
+
+// Readable reports whether a directory in this state can serve files.
+func (s DiskState) Readable() bool { return s != DiskSick && s != DiskMissing }
+
+// DiskStatus describes one local directory.
+type DiskStatus struct {
+	Path  string    `json:"path"`
+	State DiskState `json:"state"`
+	// Cause says why the state is not DiskOK.
+	Cause string `json:"cause,omitempty"`
+	// Since is when the state began.
+	Since time.Time `json:"since"`
+	// FreeBytes and TotalBytes are the filesystem's, as last seen.
+	FreeBytes  int64 `json:"free_bytes"`
+	TotalBytes int64 `json:"total_bytes"`
+	// Calls is the number of system calls in flight or waiting for a turn.
+	Calls int `json:"calls"`
+}
+
+// AppStatus describes an application that is registered, has Spark executors, or is being deleted.
+type AppStatus struct {
+	ID string `json:"id"`
+	// User is empty for an application that is known only by its Spark executors.
+	User string `json:"user,omitempty"`
+	// Fetches counts the fetches that were served whole, and Bytes their segments' size.
+	Fetches int64 `json:"fetches"`
+	Bytes   int64 `json:"bytes"`
+	// Executors is the number of Spark executors.
+	Executors int `json:"executors,omitempty"`
+	// LeaseEnds is when the files go, unless the lease is renewed. It is zero without a lease.
+	LeaseEnds time.Time `json:"lease_ends,omitzero"`
+	// Deleting says that the registration has gone and some files have not yet.
+	Deleting bool `json:"deleting,omitempty"`
+}
+
+// CleanupStatus counts deletes.
+type CleanupStatus struct {
+	// Expired counts the applications whose leases ran out.
+	Expired int64 `json:"expired"`
+	// Apps and Stages count explicit deletes.
+	Apps   int64 `json:"apps"`
+	Stages int64 `json:"stages"`
+}
+
+// Failure is something that went wrong.
+type Failure struct {
+	Time time.Time `json:"time"`
+	// Source is a protocol, or "disk", "cleanup" or "daemon".
+	Source string `json:"source"`
+	// Kind is as in [ProtocolStatus].Errors, or for a disk its new state.
+	Kind   string `json:"kind"`
+	Client string `json:"client,omitempty"`
+	App    string `json:"app,omitempty"`
+	Map    string `json:"map,omitempty"`
+	// Cause names the file, if one is at fault.
+	Cause string `json:"cause"`
+}
+
+// Sample is the traffic in the period that ended at Time.
+type Sample struct {
+	Time           time.Time `json:"time"`
+	BytesPerSecond int64     `json:"bytes_per_second"`
+	// Errors is the number of failures in the period, on all ports.
+	Errors int64 `json:"errors,omitempty"`
+}
+
+// Latency is a histogram of the time from a fetch's arrival until its last byte was handed over for sending.
+type Latency struct {
+	Count      int64   `json:"count"`
+	SumSeconds float64 `json:"sum_seconds"`
+	// Buckets are in rising order. A fetch that is slower than the last is only in Count.
+	Buckets []LatencyBucket `json:"buckets"`
+}
+
+// LatencyBucket counts all the fetches that took at most Seconds.
+type LatencyBucket struct {
+	Seconds float64 `json:"seconds"`
+	Count   int64   `json:"count"`
+}
+
+// ProcessStatus describes the daemon's process.
+type ProcessStatus struct {
+	Goroutines int `json:"goroutines"`
+	// Panics counts the connections that a bug has ended.
+	Panics int64 `json:"panics"`
+	// Evictions counts the stalled connections that were cut to make room for others.
+	Evictions int64 `json:"evictions"`
+}

@@ -1,0 +1,129 @@
+package monitor
+
+import (
+	"net/http"
+	"runtime"
+	"strings"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/shuffle/shuffle/shuffled/control"
+)
+
+const metricPrefix = "shuffled_"
+
+// errorKinds are reported even at zero, or a rate would miss the first error of each.
+var errorKinds = []string{
+	"request", "auth", "unsupported", "unregistered", "missing", "corrupt",
+	"unreadable", "partition", "delete", "overloaded", "stalled", "disconnected",
+}
+
+var diskStates = []control.DiskState{control.DiskOK, control.DiskFull, control.DiskUnwritable, control.DiskMissing, control.DiskSick}
+
+func metricsHandler(status func() control.Status) http.Handler {
+	registry := prometheus.NewRegistry()
+	prometheus.WrapRegistererWithPrefix(metricPrefix, registry).MustRegister(
+		collector(status), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+	)
+	// A compressor would take more memory than the rest of a scrape.
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{DisableCompression: true})
+}
+
+// collector turns a status into metrics. No label's value comes from a request,
+// so the number of series is fixed by the daemon's flags.
+type collector func() control.Status
+
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(metrics chan<- prometheus.Metric) {
+	s, out := c(), scrape(metrics)
+	out.gauge("build_info", "Always 1.", 1, "version", s.Version, "go_version", runtime.Version())
+	out.gauge("ready", "1 if /readyz succeeds.", oneIf(s.NotReady == ""))
+	out.counter("panics_total", "Connections ended by a bug.", s.Process.Panics)
+	out.counter("evictions_total", "Stalled connections cut to make room for others.", s.Process.Evictions)
+	for name, p := range s.Protocols {
+		out.protocol(name, p)
+	}
+	for path, bytes := range map[string]int64{"sendfile": s.Sent.Sendfile, "gathered": s.Sent.Gathered, "copied": s.Sent.Copied} {
+		out.counter("sent_bytes_total", "Bytes of files sent, by their path to the socket.", bytes, "path", path)
+	}
+	out.counter("index_cache_hits_total", "Lookups that found their index in memory.", s.IndexCache.Hits)
+	out.counter("index_cache_misses_total", "Lookups that went to the disks.", s.IndexCache.Misses)
+	out.gauge("index_cache_bytes", "Memory of cached indexes.", s.IndexCache.Bytes)
+	out.gauge("open_files", "Data files kept open.", int64(s.OpenFiles))
+	out.gauge("disk_reserve_bytes", "Free space below which a directory takes no new data.", s.DiskReserve)
+	for _, disk := range s.Disks {
+		out.disk(disk)
+	}
+	out.applications(s)
+}
+
+// scrape takes labels as pairs of a name and a value.
+type scrape chan<- prometheus.Metric
+
+func (out scrape) protocol(name string, p control.ProtocolStatus) {
+	out.gauge("connections", "Connections being served.", int64(p.Connections), "protocol", name)
+	out.counter("requests_total", "Requests, failed ones too.", p.Requests, "protocol", name)
+	out.counter("segments_total", "Segments or blocks sent.", p.Segments, "protocol", name)
+	out.counter("segment_bytes_total", "Stored size of the segments sent.", p.Bytes, "protocol", name)
+	for _, kind := range errorKinds {
+		out.counter("errors_total", "Failures, by kind.", p.Errors[kind], "protocol", name, "kind", kind)
+	}
+	buckets := map[float64]uint64{}
+	for _, bucket := range p.Latency.Buckets {
+		buckets[bucket.Seconds] = uint64(bucket.Count)
+	}
+	desc := describe("fetch_duration_seconds", "Time from a fetch's arrival until its last byte was handed over.", []string{"protocol", name})
+	out <- prometheus.MustNewConstHistogram(desc, uint64(p.Latency.Count), p.Latency.SumSeconds, buckets)
+}
+
+func (out scrape) disk(d control.DiskStatus) {
+	for _, state := range diskStates {
+		out.gauge("disk_state", "1 for the directory's state, and 0 for the others.", oneIf(d.State == state), "dir", d.Path, "state", string(state))
+	}
+	out.gauge("disk_free_bytes", "Free space on the directory's filesystem.", d.FreeBytes, "dir", d.Path)
+	out.gauge("disk_size_bytes", "Size of the directory's filesystem.", d.TotalBytes, "dir", d.Path)
+	out.gauge("disk_calls", "System calls in flight or waiting.", int64(d.Calls), "dir", d.Path)
+}
+
+func (out scrape) applications(s control.Status) {
+	var leased, deleting int64
+	for _, app := range s.Applications {
+		leased += oneIf(!app.LeaseEnds.IsZero())
+		deleting += oneIf(app.Deleting)
+	}
+	out.gauge("applications", "Registered applications.", int64(s.Apps))
+	out.gauge("leases", "Applications with a lease.", leased)
+	out.gauge("pending_deletes", "Deleted applications that still have files.", deleting)
+	for cause, count := range map[string]int64{"expired": s.Cleanup.Expired, "application": s.Cleanup.Apps, "stage": s.Cleanup.Stages} {
+		out.counter("deletes_total", "Leases that ran out, and explicit deletes.", count, "cause", cause)
+	}
+	if s.Spark != nil {
+		out.gauge("spark_executors", "Registered Spark executors.", int64(s.Spark.Executors))
+	}
+}
+
+func (out scrape) counter(name, help string, value int64, labels ...string) {
+	out <- prometheus.MustNewConstMetric(describe(name, help, labels), prometheus.CounterValue, float64(value))
+}
+
+func (out scrape) gauge(name, help string, value int64, labels ...string) {
+	out <- prometheus.MustNewConstMetric(describe(name, help, labels), prometheus.GaugeValue, float64(value))
+}
+
+func describe(name, help string, pairs []string) *prometheus.Desc {
+	labels := prometheus.Labels{}
+	for i := 0; i < len(pairs); i += 2 {
+		labels[pairs[i]] = strings.ToValidUTF8(pairs[i+1], "\uFFFD") // A path need not be.
+	}
+	return prometheus.NewDesc(name, help, nil, labels)
+}
+
+func oneIf(condition bool) int64 {
+	if condition {
+		return 1
+	}
+	return 0
+}

@@ -1,0 +1,48 @@
+package server
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+
+	"github.com/shuffle/shuffle/shuffled/internal/monitor"
+)
+
+func (s *Server) bindStatus() (err error) {
+	if s.cfg.StatusListen == "" {
+		return nil
+	}
+	if s.statusListener, err = net.Listen("tcp", s.cfg.StatusListen); err != nil {
+		return fmt.Errorf("status port: %w", err)
+	}
+	return nil
+}
+
+func (s *Server) serveStatus() {
+	if s.statusListener == nil {
+		return
+	}
+	s.monitor = monitor.NewServer(monitor.Config{Status: s.status, NotReady: s.notReady, Pprof: s.cfg.Pprof, Logger: s.cfg.Logger})
+	s.adminLoop.Go(func() {
+		if err := s.monitor.Serve(s.statusListener); !errors.Is(err, http.ErrServerClosed) {
+			s.cfg.Logger.Error("the status port failed", "error", err)
+		}
+	})
+}
+
+// StatusAddr returns the address of the status port, or "" if that is off.
+func (s *Server) StatusAddr() string {
+	if s.statusListener == nil {
+		return ""
+	}
+	return s.statusListener.Addr().String()
+}
+
+// notReady returns why the daemon cannot serve, or "".
+func (s *Server) notReady() string {
+	if s.group.Stopping() {
+		return "the daemon is stopping"
+	}
+	return ""
+}
