@@ -24,12 +24,15 @@ import (
 
 // App is the registration of an application.
 type App struct {
-	// ID is the job id that requests carry.
+	// ID is the job id that requests carry, or Spark's application id.
 	ID string `json:"id"`
 	// User names the directory, beneath usercache, that holds the application's files.
 	User string `json:"user"`
-	// Secret is the key that signs requests. The daemon never returns it.
+	// Secret is the key that signs requests or authenticates Spark. The daemon never returns it.
 	Secret []byte `json:"secret,omitempty"`
+	// MemoryOnly keeps the secret, and a Spark application's executors, off the
+	// disk. They are lost when the daemon restarts.
+	MemoryOnly bool `json:"memory_only,omitempty"`
 }
 
 // NotRunningError means that no daemon listens in a state directory.
@@ -85,7 +88,8 @@ func (c *Client) AddApp(ctx context.Context, app App) error {
 	return c.call(ctx, http.MethodPut, adminsock.AppsRoute, body, nil)
 }
 
-// RemoveApp forgets an application and leaves its files. An unknown id is no error.
+// RemoveApp forgets an application and its Spark executors, and leaves its files.
+// An unknown id is no error.
 func (c *Client) RemoveApp(ctx context.Context, id string) error {
 	return c.call(ctx, http.MethodDelete, adminsock.AppsRoute+"?id="+url.QueryEscape(id), nil, nil)
 }

@@ -18,6 +18,8 @@ type appCommand struct {
 type appAddCommand struct {
 	Job  string `arg:"" help:"The application's id."`
 	User string `required:"" help:"The user whose directory holds the application's files."`
+
+	MemoryOnly bool `help:"Store nothing about the application, so that a restart of the daemon forgets it."`
 	secretFlags
 	daemonFlags
 }
@@ -31,7 +33,7 @@ func (c *appAddCommand) Run(ctx context.Context, console *console) error {
 		return err
 	}
 	return c.call(ctx, func(ctx context.Context, daemon *control.Client) error {
-		return daemon.AddApp(ctx, control.App{ID: c.Job, User: c.User, Secret: secret})
+		return daemon.AddApp(ctx, control.App{ID: c.Job, User: c.User, Secret: secret, MemoryOnly: c.MemoryOnly})
 	})
 }
 

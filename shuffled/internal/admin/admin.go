@@ -53,7 +53,13 @@ func (h handler) addApp(w http.ResponseWriter, r *http.Request) {
 	decoder.DisallowUnknownFields() // A newer client must not believe that we honoured them.
 	if err := decoder.Decode(&app); err != nil {
 		http.Error(w, "malformed registration: "+err.Error(), http.StatusBadRequest)
-	} else if err := h.registry.Add(app.ID, app.User, app.Secret); err != nil {
+		return
+	}
+	add := h.registry.Add
+	if app.MemoryOnly {
+		add = h.registry.AddToMemory
+	}
+	if err := add(app.ID, app.User, app.Secret); err != nil {
 		http.Error(w, err.Error(), http.StatusUnprocessableEntity)
 	}
 }
@@ -67,7 +73,7 @@ func (h handler) removeApp(w http.ResponseWriter, r *http.Request) {
 func (h handler) listApps(w http.ResponseWriter, _ *http.Request) {
 	list := []control.App{}
 	for _, app := range h.registry.List() {
-		list = append(list, control.App{ID: app.ID, User: app.User})
+		list = append(list, control.App{ID: app.ID, User: app.User, MemoryOnly: app.MemoryOnly})
 	}
 	writeJSON(w, list)
 }

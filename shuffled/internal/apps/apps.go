@@ -25,10 +25,15 @@ type App struct {
 	// Dir is the application's root, relative to each local directory.
 	Dir    string
 	Signer *wire.Signer
+	// MemoryOnly says that nothing about the application may be written to disk.
+	MemoryOnly bool
 
 	secret []byte
 	uid    cachedUID
 }
+
+// Secret returns the application's secret, which the caller must not change.
+func (a *App) Secret() []byte { return a.secret }
 
 // record is an App as it is stored, under its id.
 type record struct {
@@ -41,6 +46,7 @@ type Registry struct {
 	algorithm string
 	table     state.Table[record]
 	onGone    func(*App)
+	cleanUp   func(id string) error
 
 	changing sync.Mutex // orders changes, on disk and in memory alike
 	mu       sync.RWMutex
@@ -87,16 +93,24 @@ func (r *Registry) newApp(id string, stored record) (*App, error) {
 }
 
 // Add stores a registration, in place of any with the same id.
-func (r *Registry) Add(id, user string, secret []byte) error {
+func (r *Registry) Add(id, user string, secret []byte) error { return r.add(id, user, secret, false) }
+
+// AddToMemory is like Add, but stores nothing, so the registration ends with the process.
+func (r *Registry) AddToMemory(id, user string, secret []byte) error {
+	return r.add(id, user, secret, true)
+}
+
+func (r *Registry) add(id, user string, secret []byte, memoryOnly bool) error {
 	stored := record{User: user, Secret: bytes.Clone(secret)}
 	app, err := r.newApp(id, stored)
 	if err != nil {
 		return err
 	}
+	app.MemoryOnly = memoryOnly
 	r.changing.Lock()
 	defer r.changing.Unlock()
 	old := r.byID[id]
-	if old != nil && old.User == user && bytes.Equal(old.secret, secret) {
+	if old != nil && old.User == user && bytes.Equal(old.secret, secret) && old.MemoryOnly == memoryOnly {
 		return nil // YARN repeats a registration for every container.
 	}
 	for _, other := range r.byID {
@@ -104,7 +118,12 @@ func (r *Registry) Add(id, user string, secret []byte) error {
 			return fmt.Errorf("%s would share the directory %s with %s, which is registered", id, app.Dir, other.ID)
 		}
 	}
-	if err := r.table.Put(id, stored); err != nil {
+	if !memoryOnly {
+		err = r.table.Put(id, stored)
+	} else if old != nil && !old.MemoryOnly {
+		err = r.table.Delete(id)
+	}
+	if err != nil {
 		return fmt.Errorf("storing the registration: %w", err)
 	}
 	r.mu.Lock()
@@ -116,8 +135,17 @@ func (r *Registry) Add(id, user string, secret []byte) error {
 	return nil
 }
 
+// BeforeRemove makes Remove call cleanUp first, even for an id that is not
+// registered here. It is called once, before the registry is shared.
+func (r *Registry) BeforeRemove(cleanUp func(id string) error) { r.cleanUp = cleanUp }
+
 // Remove forgets an application, if it is registered.
 func (r *Registry) Remove(id string) error {
+	if r.cleanUp != nil {
+		if err := r.cleanUp(id); err != nil {
+			return err
+		}
+	}
 	r.changing.Lock()
 	defer r.changing.Unlock()
 	app := r.byID[id]

@@ -1,0 +1,149 @@
+package spark
+
+import (
+	"fmt"
+	"math/rand/v2"
+
+	"github.com/shuffle/shuffle/shuffled/internal/accept"
+	"github.com/shuffle/shuffle/shuffled/internal/send"
+	"github.com/shuffle/shuffle/shuffled/internal/spark/frame"
+)
+
+// conn is one connection. A method that handles a frame returns an error only
+// to end the connection, and has then reported the reason.
+type conn struct {
+	*Frontend
+	accepted *accept.Conn
+	out      *send.Conn
+	in       input
+	peer     peer
+
+	open       map[int64]*stream
+	lastStream int64
+	served     bool  // a request other than the handshake has been answered
+	memory     int64 // held by large frames and open streams
+
+	sentBlocks, sentBytes int64 // not yet in the counters
+
+	// Scratch space, so that a fetch allocates nothing.
+	head    [64]byte
+	payload [16]byte
+	key     [32]byte
+}
+
+// Serve answers the requests on a connection.
+func (f *Frontend) Serve(accepted *accept.Conn) {
+	c := &conn{
+		Frontend: f, accepted: accepted, out: f.cfg.Sender.NewConn(accepted.Socket, f.cfg.TLS),
+		in:   input{buffer: make([]byte, readBufferSize)},
+		open: map[int64]*stream{}, lastStream: rand.Int64N(1 << 48),
+	}
+	defer c.end()
+	for {
+		body, err := c.nextFrame()
+		if err != nil || c.handle(body) != nil {
+			return
+		}
+	}
+}
+
+func (c *conn) end() {
+	c.release(c.memory)
+	c.publish()
+	_ = c.out.CloseWrite() // If it fails, there is nobody left to tell.
+	if !c.in.ended {
+		c.accepted.Linger()
+	}
+}
+
+func (c *conn) handle(body []byte) error {
+	r := frame.NewReader(body)
+	frameType := r.Byte()
+	switch frameType {
+	case frame.ChunkRequest:
+		if id, chunk := r.Int64(), r.Int32(); r.Err() == nil {
+			return c.sendChunk(id, chunk)
+		}
+	case frame.StreamRequest:
+		if name := r.Bytes(); r.Err() == nil {
+			return c.sendStreamed(name)
+		}
+	case frame.RPCRequest:
+		if id, payload := r.Int64(), r.Bytes(); r.Err() == nil {
+			return c.answer(id, payload)
+		}
+	case frame.OneWay: // Only push-based shuffle sends these.
+		return nil
+	case frame.MergedMetaRequest:
+		if id := r.Int64(); r.Err() == nil {
+			return c.refuseRPC(id, errNoMerge)
+		}
+	case frame.Upload:
+		if id, _, size := r.Int64(), r.Bytes(), r.Int64(); r.Err() == nil && size >= 0 {
+			return c.refuseUpload(id, size)
+		}
+	}
+	return c.hangUp(badRequest("a frame of type %d is unknown or malformed", frameType))
+}
+
+// refuseUpload skips a pushed block, since the connection may also carry fetches.
+func (c *conn) refuseUpload(id, size int64) error {
+	if err := c.refuseRPC(id, errNoMerge); err != nil {
+		return err
+	}
+	if size > c.frameLimit() {
+		return errEnded
+	}
+	return c.skip(int(size))
+}
+
+func (c *conn) refuseRPC(id int64, err error) error {
+	return c.refuse(frame.AppendInt64(frame.Begin(c.head[:], frame.RPCFailure), id), err)
+}
+
+func (c *conn) respond(id int64, payload []byte) error {
+	head := frame.AppendInt64(frame.Begin(c.head[:], frame.RPCResponse), id)
+	return c.write(frame.End(frame.AppendBytes(head, payload), 0))
+}
+
+func (c *conn) write(p []byte) error {
+	_, err := c.out.Write(p)
+	return c.lost(err)
+}
+
+func (c *conn) flush() error {
+	c.publish()
+	return c.lost(c.out.Flush())
+}
+
+// publish updates the counters that all connections share, which is too slow to do for each block.
+func (c *conn) publish() {
+	if c.sentBlocks > 0 {
+		c.counters.blocks.Add(c.sentBlocks)
+		c.counters.bytes.Add(c.sentBytes)
+		c.sentBlocks, c.sentBytes = 0, 0
+	}
+}
+
+// reserve accounts for memory before it is allocated. It does not wait, since
+// connections that each hold some could wait for one another for ever.
+func (c *conn) reserve(size int64) error {
+	if c.memory+size > connMemory {
+		return fmt.Errorf("this connection's requests would take over %d MiB: %w", connMemory>>20, errRetry)
+	}
+	if more := beyondFree(c.memory+size) - beyondFree(c.memory); more > 0 && c.borrowed.Add(more) > sharedMemory {
+		c.borrowed.Add(-more)
+		return fmt.Errorf("all connections' requests would take over %d MiB: %w", sharedMemory>>20, errRetry)
+	}
+	c.memory += size
+	return nil
+}
+
+func (c *conn) release(size int64) {
+	if less := beyondFree(c.memory) - beyondFree(c.memory-size); less > 0 {
+		c.borrowed.Add(-less)
+	}
+	c.memory -= size
+}
+
+func beyondFree(memory int64) int64 { return max(memory-freeMemory, 0) }

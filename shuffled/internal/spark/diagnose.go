@@ -1,0 +1,119 @@
+package spark
+
+import (
+	"encoding/binary"
+	"fmt"
+	"hash"
+	"hash/adler32"
+	"hash/crc32"
+	"io"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/shuffle/shuffle/shuffled/internal/send"
+	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
+	"github.com/shuffle/shuffle/shuffled/internal/spark/frame"
+	"github.com/shuffle/shuffle/shuffled/internal/store"
+)
+
+// The causes of a block that its reader could not decode.
+const (
+	causeDisk        = 0
+	causeNetwork     = 1
+	causeUnknown     = 2
+	causeNone        = 3
+	causeUnsupported = 4
+)
+
+var checksums = map[string]func() hash.Hash32{
+	"ADLER32": adler32.New,
+	"CRC32":   crc32.NewIEEE,
+	"CRC32C":  func() hash.Hash32 { return crc32.New(crc32.MakeTable(crc32.Castagnoli)) },
+}
+
+// diagnose compares three checksums of a block: the one that its map stored, the
+// one that it has now, and its reader's.
+func (c *conn) diagnose(app []byte, r *frame.Reader) ([]byte, error) {
+	id, list, b := r.Bytes(), blockList{shuffle: r.Int32()}, block{owner: r.Int64(), first: r.Int32()}
+	b.last = b.first
+	received, algorithm := r.Int64(), string(r.Bytes())
+	e := c.cfg.Executors.Get(app, id)
+	switch {
+	case r.Err() != nil:
+		return nil, r.Err()
+	case e == nil:
+		return nil, unregistered(app, id)
+	case checksums[algorithm] == nil:
+		return []byte{tagCorruptionCause, causeUnsupported}, nil
+	}
+	stored, err := c.storedChecksum(e, mapFile(list.shuffle, b.owner, "checksum."+algorithm), b.first)
+	if err != nil {
+		return []byte{tagCorruptionCause, causeUnknown}, nil //nolint:nilerr // Checksum files are optional.
+	}
+	sum := checksums[algorithm]()
+	found, err := c.find(e, &list, b)
+	if err == nil {
+		err = found.copyTo(sum)
+	}
+	if present := int64(sum.Sum32()); err == nil && present != stored {
+		err = corrupt(found.file.Name(), "its %s is %d, but %d was stored", algorithm, present, stored)
+	}
+	cause := byte(causeNone)
+	if err != nil {
+		c.report("a reader could not decode a block", kindOf(err), fmt.Errorf("%s: %w", list.name(b), err))
+		if cause = causeUnknown; kindOf(err) == kindCorrupt {
+			cause = causeDisk
+		}
+	} else if received != stored {
+		cause = causeNetwork
+	}
+	return []byte{tagCorruptionCause, cause}, nil
+}
+
+func (c *conn) storedChecksum(e *executors.Executor, name string, partition int32) (int64, error) {
+	file, err := c.loadWhole(e, string(c.cacheKey(keyWholeFile, e, 0, 0))+name, name)
+	if err != nil {
+		return 0, err
+	}
+	if partition < 0 {
+		return 0, store.ErrNoPartition
+	}
+	var entry [entrySize]byte
+	err = readFull(file.file, entry[:], int64(partition)*entrySize)
+	return int64(binary.BigEndian.Uint64(entry[:])), err
+}
+
+func (p piece) copyTo(w io.Writer) error {
+	const step = 64 << 10
+	buffer := make([]byte, min(p.length, step))
+	for done := int64(0); done < p.length; done += step {
+		part := buffer[:min(p.length-done, step)]
+		if err := readFull(p.file, part, p.offset+done); err != nil {
+			return err
+		}
+		if _, err := w.Write(part); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func readFull(file *store.File, p []byte, offset int64) error {
+	fd, err := file.Acquire()
+	if err != nil {
+		return err
+	}
+	defer file.Release()
+	for len(p) > 0 {
+		n, err := unix.Pread(fd, p, offset)
+		if err == nil && n == 0 {
+			err = send.ErrTruncated
+		}
+		if err == nil {
+			p, offset = p[n:], offset+int64(n)
+		} else if err != unix.EINTR {
+			return &send.FileError{Name: file.Name(), Offset: offset, Err: err}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,142 @@
+package spark
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+
+	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/internal/wire"
+	"github.com/shuffle/shuffle/shuffled/internal/send"
+	"github.com/shuffle/shuffle/shuffled/internal/spark/auth"
+	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
+	"github.com/shuffle/shuffle/shuffled/internal/spark/frame"
+	"github.com/shuffle/shuffle/shuffled/internal/store"
+)
+
+var (
+	errBadRequest   = errors.New("bad request")
+	errDenied       = errors.New("not authorized")
+	errUnregistered = errors.New("executor is not registered")
+	// errRetry is trouble of our own that may pass.
+	errRetry   = errors.New("closing so that the client retries")
+	errNoMerge = fmt.Errorf("push-based shuffle (spark.shuffle.push.enabled) is %w: cannot handle shuffle block merge", auth.ErrUnsupported)
+)
+
+func badRequest(detail string, args ...any) error {
+	return fmt.Errorf("%w: %s", errBadRequest, fmt.Sprintf(detail, args...))
+}
+
+func unregistered[T string | []byte](app, executor T) error {
+	return fmt.Errorf("%w (appId=%.255q, execId=%.255q)", errUnregistered, app, executor)
+}
+
+// mayPass reports whether a request that failed might succeed on a new connection.
+func mayPass(err error) bool {
+	return errors.Is(err, errRetry) || errors.Is(err, executors.ErrNotStored) || store.MayPass(err)
+}
+
+// kind is a class of failure, for counters and logs.
+type kind int
+
+const (
+	kindRequest kind = iota
+	kindAuth
+	kindUnsupported
+	kindUnregistered
+	kindMissing
+	kindCorrupt
+	kindUnreadable
+	kindPartition
+	kindDelete
+	kindOverloaded
+	kindStalled
+	kindDisconnected
+	kindCount
+)
+
+var kindNames = [kindCount]string{
+	kindRequest:      "request",
+	kindAuth:         "auth",
+	kindUnsupported:  "unsupported",
+	kindUnregistered: "unregistered",
+	kindMissing:      wire.FaultMissing,
+	kindCorrupt:      wire.FaultCorrupt,
+	kindUnreadable:   wire.FaultUnreadable,
+	kindPartition:    wire.FaultPartition,
+	kindDelete:       "delete",
+	kindOverloaded:   "overloaded",
+	kindStalled:      "stalled",
+	kindDisconnected: "disconnected",
+}
+
+// kindOf classifies the failure of a request.
+func kindOf(err error) kind {
+	switch {
+	case errors.Is(err, errBadRequest), errors.Is(err, frame.ErrMalformed), errors.Is(err, executors.ErrRefused):
+		return kindRequest
+	case errors.Is(err, errDenied), errors.Is(err, auth.ErrFailed):
+		return kindAuth
+	case errors.Is(err, auth.ErrUnsupported):
+		return kindUnsupported
+	case errors.Is(err, errUnregistered):
+		return kindUnregistered
+	case errors.Is(err, errRetry), errors.Is(err, executors.ErrNotStored):
+		return kindOverloaded
+	case errors.Is(err, store.ErrMissing), errors.Is(err, fs.ErrNotExist):
+		return kindMissing
+	case errors.Is(err, format.ErrCorrupt), errors.Is(err, send.ErrTruncated):
+		return kindCorrupt
+	case errors.Is(err, store.ErrNoPartition):
+		return kindPartition
+	}
+	return kindUnreadable
+}
+
+// errEnded is what ends a connection once the reason has been reported.
+var errEnded = errors.New("the connection has ended")
+
+// refuse reports a failure. It then completes head, the start of a failure frame,
+// with the error's text and queues it, or ends the connection if the trouble may pass.
+func (c *conn) refuse(head []byte, err error) error {
+	if mayPass(err) {
+		return c.hangUp(err)
+	}
+	c.report("request failed", kindOf(err), err)
+	return c.write(frame.End(frame.AppendBytes(head, errorText(err)), 0))
+}
+
+// hangUp reports why the connection must end. The replies already queued still go out.
+func (c *conn) hangUp(err error) error {
+	c.report("connection closed", kindOf(err), err)
+	return errEnded
+}
+
+// lost counts a failed write. It is not logged: executors die as a matter of routine.
+func (c *conn) lost(err error) error {
+	if err == nil {
+		return nil
+	}
+	k := kindDisconnected
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		k = kindStalled
+	}
+	c.counters.failures[k].Add(1)
+	return errEnded
+}
+
+// report logs a failure, unless there have been too many lately. The counters miss none.
+func (c *conn) report(message string, k kind, err error) {
+	c.counters.failures[k].Add(1)
+	if c.logLimit.Allow() {
+		c.cfg.Logger.Warn(message, "protocol", "spark", "client", c.out.RemoteAddr().String(), "kind", kindNames[k], "error", errorText(err))
+	}
+}
+
+func errorText(err error) string {
+	const maxText = 2048 // The text can quote a stranger's request.
+	text := err.Error()
+	return strings.ToValidUTF8(text[:min(len(text), maxText)], "")
+}

@@ -1,0 +1,127 @@
+package spark
+
+import (
+	"context"
+	"log/slog"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"go.uber.org/goleak"
+
+	"github.com/shuffle/shuffle/shuffled/internal/accept"
+	"github.com/shuffle/shuffle/shuffled/internal/apps"
+	"github.com/shuffle/shuffle/shuffled/internal/send"
+	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
+	"github.com/shuffle/shuffle/shuffled/internal/spark/sparktest"
+	"github.com/shuffle/shuffle/shuffled/internal/state"
+	"github.com/shuffle/shuffle/shuffled/internal/store"
+	rig "github.com/shuffle/shuffle/shuffled/internal/testrig"
+)
+
+func TestMain(m *testing.M) {
+	// The fuzzing engine leaves a handler of signals behind.
+	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("os/signal.NotifyContext.func1"))
+}
+
+// hugeBlock is more than a loopback connection's buffers hold, so its transfer blocks until the client reads.
+const hugeBlock = 48 << 20
+
+// settings is what a test may change about a node.
+type settings struct {
+	Config
+	store store.Config
+	send  send.Options
+}
+
+// node is a front end on a real port, over two local directories. Its state lies within the first.
+type node struct {
+	*Frontend
+	t        testing.TB
+	dirs     []string
+	stateDir string
+	port     accept.Port
+	group    *accept.Group
+
+	mu  sync.Mutex
+	log strings.Builder
+}
+
+func startNode(t testing.TB, changes ...func(*settings)) *node {
+	t.Helper()
+	n := &node{t: t, dirs: []string{t.TempDir(), t.TempDir()}}
+	n.stateDir = filepath.Join(n.dirs[0], "state")
+	logger := slog.New(slog.NewTextHandler(n, nil))
+	s := settings{
+		Config: Config{Logger: logger, AESVersion: 1, IdleTimeout: time.Hour},
+		store:  store.Config{Dirs: n.dirs, CacheBytes: 1 << 20, MaxOpenFiles: 64, Logger: logger},
+		send:   send.Options{StallTimeout: time.Hour},
+	}
+	for _, change := range changes {
+		change(&s)
+	}
+	db, err := state.Open(n.stateDir)
+	rig.Check(t, err)
+	t.Cleanup(func() { db.Close() })
+	s.Store, err = store.Open(s.store)
+	rig.Check(t, err)
+	t.Cleanup(s.Store.Close)
+	s.Apps, err = apps.Load(db, "", func(*apps.App) {})
+	rig.Check(t, err)
+	s.Executors, err = executors.Load(executors.Config{State: db, Store: s.Store, Apps: s.Apps, Dirs: n.dirs, StateDir: n.stateDir, Logger: logger})
+	rig.Check(t, err)
+	s.Sender = send.New(s.send)
+	n.Frontend = New(s.Config)
+
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	rig.Check(t, err)
+	n.port, n.group = accept.Port{Listener: listener, Serve: n.Serve}, accept.NewGroup(10000, logger)
+	n.group.Add(&n.port)
+	t.Cleanup(func() {
+		n.group.StopAccepting()
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(t.Context()), rig.Patience)
+		defer cancel()
+		rig.Check(t, n.group.Cut(ctx))
+		if borrowed := n.borrowed.Load(); borrowed != 0 || n.logged("panicked") {
+			t.Errorf("%d bytes were not given back, or a handler panicked:\n%s", borrowed, &n.log)
+		}
+	})
+	return n
+}
+
+func (n *node) Write(p []byte) (int, error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.log.Write(p)
+}
+
+func (n *node) logged(text string) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return strings.Contains(n.log.String(), text)
+}
+
+func (n *node) expectLog(text string) {
+	n.t.Helper()
+	rig.Eventually(n.t, "the log says "+text, func() bool { return n.logged(text) })
+}
+
+func (n *node) address() string { return n.port.Listener.Addr().String() }
+
+func (n *node) dial() *sparktest.Client { return sparktest.Dial(n.t, n.address()) }
+
+// executor returns an executor of the application that is already registered.
+func (n *node) executor(app string) sparktest.Executor {
+	e := sparktest.NewExecutor(n.t, app, "1", n.dirs...)
+	rig.Check(n.t, n.cfg.Executors.Register(executors.Registration{App: app, Executor: e.ID, Dirs: e.Dirs, SubDirs: 64}))
+	return e
+}
+
+func exists(path string) bool {
+	_, err := os.Lstat(path)
+	return err == nil
+}

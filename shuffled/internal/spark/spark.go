@@ -1,0 +1,113 @@
+// Package spark is the front end for the protocol of Spark's external shuffle service.
+//
+// An executor registers its directories, and others then fetch its blocks in two
+// steps: an RPC names the blocks and opens a stream, and a request for each chunk
+// of that stream follows. One goroutine serves a connection and answers in order.
+// It flushes only when it runs out of input, so pipelined replies share writes.
+//
+// Spark's client retries when a connection fails, and never after an error reply.
+// So an error is sent only if it would be the same next time. Trouble that may
+// pass closes the connection.
+package spark
+
+import (
+	"crypto/tls"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/shuffle/shuffle/shuffled/internal/apps"
+	"github.com/shuffle/shuffle/shuffled/internal/send"
+	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
+	"github.com/shuffle/shuffle/shuffled/internal/store"
+)
+
+// The limits on a client. Spark aims at 9.6 MiB of blocks a request, which is
+// about 200,000 of the smallest, and each task has about five requests open.
+const (
+	maxFrame = 16 << 20
+	// maxEarlyFrame applies until a client that must authenticate has done so.
+	maxEarlyFrame = readBufferSize
+	// maxBlocks bounds the blocks that one request asks for.
+	maxBlocks = 1 << 20
+	// maxStreams bounds the streams open on one connection.
+	maxStreams = 16384
+
+	// Large frames and open streams take memory. Each connection may use
+	// freeMemory, and beyond that draws on sharedMemory, up to connMemory.
+	freeMemory   = 64 << 10
+	connMemory   = 64 << 20
+	sharedMemory = 256 << 20
+)
+
+// Config is what a front end is made of.
+type Config struct {
+	Executors *executors.Registry
+	// Apps holds the secrets of the applications that have their own. Those must always authenticate.
+	Apps   *apps.Registry
+	Store  *store.Store
+	Sender *send.Sender
+	Logger *slog.Logger
+	// TLS is nil for plain TCP.
+	TLS *tls.Config
+
+	// Authenticate serves no connection before its handshake.
+	Authenticate bool
+	// SharedSecret, if not empty, is the secret of every application without its own.
+	SharedSecret []byte
+	// AESVersion is Spark's authEngineVersion, 1 or 2.
+	AESVersion int
+	// RequireAES refuses SASL, after which traffic would be in the clear.
+	RequireAES bool
+
+	// IdleTimeout bounds the wait for a frame, the time that one takes to arrive, and the handshake.
+	IdleTimeout time.Duration
+	// CheckOwner serves only files that the application's user owns, or for an
+	// application that is not in Apps, the owner of the registered directory.
+	CheckOwner bool
+}
+
+// Frontend serves one port.
+type Frontend struct {
+	cfg      Config
+	counters counters
+	logLimit *rate.Limiter
+	streams  sync.Pool
+	borrowed atomic.Int64 // of sharedMemory
+}
+
+// New returns a front end.
+func New(cfg Config) *Frontend {
+	f := &Frontend{cfg: cfg, logLimit: rate.NewLimiter(10, 100)}
+	f.streams.New = func() any { return new(stream) }
+	return f
+}
+
+type counters struct {
+	requests, blocks, bytes atomic.Int64
+	failures                [kindCount]atomic.Int64
+}
+
+// Stats is a reading of a front end's counters.
+type Stats struct {
+	// Requests counts RPCs. The requests for a stream's chunks are part of the one that opened it.
+	Requests      int64
+	Blocks, Bytes int64
+	// Errors has the kinds of failure that have occurred.
+	Errors map[string]int64
+}
+
+// Stats returns the counters.
+func (f *Frontend) Stats() Stats {
+	c := &f.counters
+	stats := Stats{Requests: c.requests.Load(), Blocks: c.blocks.Load(), Bytes: c.bytes.Load(), Errors: map[string]int64{}}
+	for k := range kindCount {
+		if n := c.failures[k].Load(); n > 0 {
+			stats.Errors[kindNames[k]] = n
+		}
+	}
+	return stats
+}
