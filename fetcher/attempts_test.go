@@ -107,7 +107,11 @@ func TestAttemptThatArrivedWholeIsKept(t *testing.T) {
 func TestPipelinedAttemptIsSwappedOnlyWhileUnused(t *testing.T) {
 	for name, replace := range map[string]func(*rig){
 		"withdrawn": func(r *rig) { _, _ = r.Withdraw(0, 0) },
-		"failed":    func(r *rig) { _ = r.Add(Input{Spill: 1, MapID: "lost", Hosts: []string{"a:1"}}) },
+		"sealed": func(r *rig) {
+			_ = r.Add(spillOn(r.t, r.peers["a:1"], 1, 1, false), spillOn(r.t, r.peers["a:1"], 1, 0, true))
+			r.Seal()
+		},
+		"failed": func(r *rig) { _ = r.Add(Input{Spill: 1, MapID: "lost", Hosts: []string{"a:1"}}) },
 	} {
 		for _, used := range []bool{false, true} {
 			t.Run(fmt.Sprint(name, " ", used), func(t *testing.T) {

@@ -73,6 +73,10 @@ func TestOnlyTheBadMapOfABatchIsBlamed(t *testing.T) {
 			}
 			r.t.Cleanup(func() { equal(r.t, "requests", len(p.seen()), 2) })
 		}},
+		"zeroed lengths": {"m1 corrupt producer 1", func(_ *rig, p *peer) {
+			honest, zeroed := wire.AppendSegmentHeader(nil, "m1", 0, p.outputs["m1"].index[0]), wire.AppendSegmentHeader(nil, "m1", 0, format.Extent{})
+			p.script = func(x *exchange) { x.body = bytes.Replace(x.body, honest, zeroed, 1) }
+		}},
 		"malformed records": {"m1 corrupt producer 1", func(_ *rig, p *peer) {
 			p.put("m1", p.outputs["m1"].resealed(func(stream []byte) []byte { stream[0] = 0xf0; return stream }))
 		}},
@@ -170,6 +174,7 @@ func TestConsumersOwnFaultEndsTheFetchAndBlamesNoProducer(t *testing.T) {
 	for kind, spoil := range map[Kind]func(*rig, *peer){
 		KindAuth:      func(r *rig, _ *peer) { r.config.Secret = []byte("guess") },
 		KindEncoding:  func(r *rig, _ *peer) { r.config.Codec = format.Gzip },
+		KindProtocol:  func(r *rig, _ *peer) { r.config.DAG = 1 },
 		KindPartition: func(r *rig, _ *peer) { r.config.Partition = 9 },
 		KindTooLarge:  func(_ *rig, p *peer) { p.put("m0", encode(t, format.None, []string{"k=" + strings.Repeat("v", mib)})) },
 	} {
@@ -183,6 +188,34 @@ func TestConsumersOwnFaultEndsTheFetchAndBlamesNoProducer(t *testing.T) {
 			r.expectReports(fmt.Sprint("m0 ", kind, " consumer 1"))
 		})
 	}
+}
+
+func TestSettingsAreBlamedOnlyIfASecondInputAgrees(t *testing.T) {
+	opaque := func(o output) output {
+		return o.resealed(func(stream []byte) []byte { return bytes.Repeat([]byte{0xf0}, len(stream)) })
+	}
+	for unreadable, want := range map[int]string{1: "m0 corrupt producer 1", 3: "m1 encoding consumer 1"} {
+		withRig(t, 3, func(t *testing.T, r *rig) {
+			p := r.host("a:1")
+			inputs := r.serve(0, 3, 500, p)
+			for _, input := range inputs[:unreadable] {
+				p.put(input.MapID, opaque(p.outputs[input.MapID]))
+			}
+			_, err := r.fetchAll(inputs...)
+			is(t, err, format.ErrCorrupt)
+			r.expectReports(want)
+		})
+	}
+}
+
+func TestHostThatRejectsASecretWhichAnotherAcceptedIsThePathsFault(t *testing.T) {
+	withRig(t, 2, func(t *testing.T, r *rig) {
+		stale := r.host("stale:1")
+		stale.script = func(x *exchange) { x.refuse(http.StatusUnauthorized, "Verification of the hashReply failed").delay = s }
+		_, err := r.fetchAll(append(r.serve(0, 1, 500, r.host("a:1")), r.serve(1, 2, 500, stale)...)...)
+		is(t, err, KindAuth)
+		r.expectReports("m1 auth path 1")
+	})
 }
 
 func TestHostThatIsNoShuffleServerOrLacksTheSecretIsThePathsFault(t *testing.T) {
@@ -212,7 +245,7 @@ func TestFullLocalDiskBlamesNoMap(t *testing.T) {
 				r.start(r.serve(0, 40, size, r.host("a:1"))...)
 				r.temp.Wrap = func(io.Writer) io.Writer { return fullDisk{} }
 				_, err := collect(r.Merged(t.Context()))
-				is(t, err, syscall.ENOSPC)
+				is(t, err, syscall.ENOSPC, ErrTempStorage)
 				_, blamed := errors.AsType[*Failure](err)
 				equal(t, "is a fetch failure", blamed, false)
 				r.expectReports()
@@ -235,7 +268,7 @@ func TestDamagedTemporaryFileYieldsNoWrongRecord(t *testing.T) {
 		must(t, os.WriteFile(files[0], data, 0o600))
 		must(t, r.Add(inputs[1]))
 		got, err := wait()
-		is(t, err, runfile.ErrDamaged)
+		is(t, err, runfile.ErrDamaged, ErrTempStorage)
 		for _, record := range got {
 			equal(t, "was written: "+record, slices.Contains(r.want, record), true)
 		}

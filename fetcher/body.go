@@ -2,6 +2,7 @@ package fetcher
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -16,15 +17,17 @@ import (
 //	Hadoop  header, segment
 //	Tez     vlong count, count × header, count × segment
 
+var errWrongDialect = errors.New("the host answers in Hadoop's dialect, but a DAG was given")
+
 // sourceError is the text of Tez's disk-error header.
 type sourceError string
 
 func (e sourceError) Error() string { return printable(string(e)) }
 
-// readMap receives one map's segments. With an error, it returns the partition concerned.
+// readMap receives one map's segments, and returns the partition that it got to.
 func (t *transfer) readMap(reply *link.Reply, m *wanted, first, count int) (partition int, err error) {
 	if t.config.DAG > 0 {
-		if err := readCount(reply, count); err != nil {
+		if err := readCount(reply, m.mapID, count); err != nil {
 			return first, err
 		}
 	}
@@ -37,6 +40,7 @@ func (t *transfer) readMap(reply *link.Reply, m *wanted, first, count int) (part
 		extents = append(extents, extent)
 	}
 	t.receiver.extents = extents
+	m.hasEmpty = slices.ContainsFunc(extents, func(extent format.Extent) bool { return extent.StoredLength == 0 })
 	for i, extent := range extents {
 		segment := format.Segment{Partition: first + i, Extent: extent, NoHeader: slices.Contains(m.headerless, first+i)}
 		if left := reply.Left(); left >= 0 && extent.StoredLength > left {
@@ -51,11 +55,11 @@ func (t *transfer) readMap(reply *link.Reply, m *wanted, first, count int) (part
 			m.pieces = append(m.pieces, p)
 		}
 	}
-	return 0, nil
+	return first + count - 1, nil
 }
 
 // readCount checks Tez's count of headers. Stock Tez leaves it out before a disk-error header.
-func readCount(reply *link.Reply, want int) error {
+func readCount(reply *link.Reply, mapID string, want int) error {
 	return reply.Parse(func(b []byte) (int, error) {
 		count, size := format.VLong(b)
 		prefix := []byte(wire.DiskErrorPrefix)
@@ -66,6 +70,10 @@ func readCount(reply *link.Reply, want int) error {
 			return 0, nil
 		case count == int64(want):
 			return size, nil
+		case count == int64(len(mapID)) && len(rest) < len(mapID):
+			return 0, io.ErrUnexpectedEOF
+		case count == int64(len(mapID)) && string(rest[:len(mapID)]) == mapID:
+			return 0, errWrongDialect
 		}
 		// Whatever was asked for, a disk-error header is counted as one.
 		if header, _, err := wire.ParseSegmentHeader(b[size:]); count == 1 && (err != nil || isDiskError(header)) {

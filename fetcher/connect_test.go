@@ -11,6 +11,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/shuffle/shuffle/format"
 )
 
 const s = time.Second
@@ -63,7 +65,7 @@ func TestHostThatComesUpWithinTheConnectTimeoutIsNoFailure(t *testing.T) {
 		r.crash("a:1")
 		wait := fetchInBackground(r.Merged(t.Context()))
 		time.Sleep(12 * s)
-		r.host("a:1").outputs = p.outputs
+		r.revive(p)
 		r.gotAll(wait())
 		r.expectReports()
 	})
@@ -77,7 +79,7 @@ func TestBackOffIsCappedThroughManyFailures(t *testing.T) {
 		r.config.ConnectTimeout = 2500 * time.Millisecond
 		r.config.OnFailure = func(failure *Failure) {
 			if failures++; failures == 50 {
-				r.host("a:1").outputs = p.outputs
+				r.revive(p)
 			}
 			must(t, r.Add(failure.Input))
 		}
@@ -170,7 +172,73 @@ func TestSickHostsDoNotHoldUpTheOthers(t *testing.T) {
 		began := time.Now()
 		_, err := wait()
 		is(t, err, KindConnect, KindTimeout)
-		equal(t, "reports and time", []any{len(r.reported()), time.Since(began)}, []any{200, mostSilences * time.Minute})
+		equal(t, "reports and time", []any{len(r.reported()), time.Since(began)}, []any{200, (1 + mostSilences) * time.Minute})
+	})
+}
+
+func TestHostThatStallsEveryBodyIsGivenUpOn(t *testing.T) {
+	withRig(t, 400, func(t *testing.T, r *rig) {
+		p, began := r.host("a:1"), time.Now()
+		p.script = func(x *exchange) { x.stopAt, x.hang = 0, true }
+		_, err := r.fetchAll(r.serve(0, 400, 50, p)...)
+		is(t, err, KindTimeout)
+		equal(t, "reports, and within ten timeouts", []any{len(r.reported()), time.Since(began) < 10*time.Minute}, []any{400, true})
+	})
+}
+
+func TestStalledHostLeavesCodecMemoryForOthers(t *testing.T) {
+	withRig(t, 101, func(t *testing.T, r *rig) {
+		r.config.Codec, r.poolConfig.Memory = format.Zstd, 32*mib
+		sick := r.host("sick:1")
+		sick.script = func(x *exchange) { x.stopAt, x.hang = 0, true }
+		r.start(r.serve(0, 100, 50, sick)...)
+		wait := fetchInBackground(r.Merged(t.Context()))
+		must(t, r.Add(r.serve(100, 101, 50, r.host("well:1"))...))
+		synctest.Wait()
+		equal(t, "tasks done at once", r.Progress().TasksDone, 1)
+		must(t, r.Close())
+		_, err := wait()
+		is(t, err, ErrClosed)
+	})
+}
+
+func TestMapsThatMakeAHostHangUpDoNotCondemnItsQueue(t *testing.T) {
+	withRig(t, 400, func(t *testing.T, r *rig) {
+		p := r.host("a:1")
+		p.script = func(x *exchange) {
+			x.mute = slices.ContainsFunc(x.maps, func(id string) bool { return id == "m0" || id == "m1" || id == "m2" })
+		}
+		_, err := r.fetchAll(r.serve(0, 400, 50, p)...)
+		is(t, err, KindTruncated)
+		r.expectReports("m0 truncated path 1", "m1 truncated path 1", "m2 truncated path 1")
+	})
+}
+
+func TestBriefOverloadOfStockTezCostsFewInputs(t *testing.T) {
+	withRig(t, 400, func(t *testing.T, r *rig) {
+		p, began := r.host("a:1"), time.Now()
+		p.script = func(x *exchange) { x.mute = time.Since(began) < 2*s }
+		_, _ = r.fetchAll(r.serve(0, 400, 50, p)...)
+		if reports := len(r.reported()); reports == 0 || reports > 8 {
+			t.Errorf("%d inputs were reported", reports)
+		}
+	})
+}
+
+func TestHostThatWasBusyLongAgoStartsAfresh(t *testing.T) {
+	withRig(t, 2, func(t *testing.T, r *rig) {
+		p, firstTime := r.host("a:1"), once()
+		p.script = func(x *exchange) {
+			if firstTime(x.maps[0]) {
+				x.refuse(http.StatusTooManyRequests, "")
+			}
+		}
+		r.start(r.serve(0, 1, 50, p, r.host("b:1"))...)
+		wait := fetchInBackground(r.Merged(t.Context()))
+		time.Sleep(time.Hour)
+		must(t, r.Add(r.serve(1, 2, 50, p)...))
+		r.Seal()
+		r.gotAll(wait())
 	})
 }
 

@@ -51,7 +51,7 @@ func (f *Fetcher) Unordered(ctx context.Context) iter.Seq2[format.Record, error]
 		var reader format.RecordReader
 		return s.eachPiece(func(p *piece, file io.Reader) error {
 			if reader.ResetBytes(p.payload); file != nil {
-				reader.Reset(file, make([]byte, s.pool.memory.readerSize(p.largest)))
+				reader.Reset(file, make([]byte, s.pool.memory.readerSize(p.LargestRecord)))
 			}
 			for s.ctx.Err() == nil {
 				record, err := reader.Next()
@@ -89,7 +89,7 @@ func (f *Fetcher) Segments(ctx context.Context) iter.Seq2[Segment, error] {
 			// The memory is about to hold another segment, which a reader that was kept must not see.
 			payload := &expiringReader{src: bytes.NewReader(p.payload)}
 			defer func() { payload.src = nil }()
-			segment := Segment{Input: p.item.Input, Partition: p.partition, Size: int64(len(p.payload)), Payload: payload}
+			segment := Segment{Input: p.item.input(), Partition: p.partition, Size: int64(len(p.payload)), Payload: payload}
 			if file != nil {
 				segment.Size, payload.src = p.file.Length(), bufio.NewReaderSize(file, s.pool.memory.frame)
 			}
@@ -147,8 +147,12 @@ func (s *session) await(ready func() bool) error {
 // eachPiece calls consume for each piece in order of arrival, with its file
 // opened if it is in one.
 func (s *session) eachPiece(consume func(p *piece, file io.Reader) error) error {
+	hasNews := func() bool {
+		s.discardDropped()
+		return len(s.ready) > 0 || s.schedule.complete()
+	}
 	for {
-		if err := s.await(func() bool { return len(s.ready) > 0 || s.schedule.complete() }); err != nil {
+		if err := s.await(hasNews); err != nil {
 			return err
 		}
 		if len(s.ready) == 0 {
@@ -178,15 +182,15 @@ func (s *session) consumePiece(p *piece, consume func(*piece, io.Reader) error) 
 	// Transfers hold working memory, so they must not wait for us while we wait for it.
 	memory := s.pool.memory
 	s.setStarved(true)
-	free, err := memory.reserve(s.ctx, memory.readerSize(p.largest)+memory.frameBuffer)
+	free, err := memory.working.reserve(s.ctx, memory.readerSize(p.LargestRecord)+memory.frameBuffer, true, s.config.StallTimeout)
 	s.setStarved(false)
 	if err != nil {
 		return err
 	}
 	defer free()
-	file, err := p.file.Open(s.ctx, make([]byte, memory.frameBuffer))
+	file, err := s.openTemp(p.file, make([]byte, memory.frameBuffer), true)
 	if err != nil {
-		return localError(err)
+		return err
 	}
 	defer file.Close()
 	return consume(p, file)

@@ -89,6 +89,18 @@ func TestCopyAddedLaterRescuesAnInputFromADeadHost(t *testing.T) {
 	})
 }
 
+func TestSlowHookDoesNotStarveTheFailureCallback(t *testing.T) {
+	withRig(t, 100, func(t *testing.T, r *rig) {
+		p, tries := r.host("a:1"), 0
+		inputs := r.serve(0, 100, 50, p)
+		p.put("m0", p.outputs["m0"].flipped(5))
+		r.config.OnTry = func(Try) { tries++; time.Sleep(s) }
+		r.poolConfig.Transfers, r.config.OnFailure = 1, func(*Failure) { equal(t, "tries shown before", tries, 1) }
+		_, err := r.fetchAll(inputs...)
+		is(t, err, KindCorrupt)
+	})
+}
+
 func TestHookShowsEveryTryWithBytesAndTimings(t *testing.T) {
 	withRig(t, 2, func(t *testing.T, r *rig) {
 		r.poolConfig.Transfers, r.config.MapsPerRequest = 1, 1

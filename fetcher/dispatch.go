@@ -3,7 +3,6 @@ package fetcher
 import (
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 	"time"
 )
@@ -58,7 +57,7 @@ func (f *Fetcher) cleanUp() error {
 	f.mu.Unlock()
 	f.leavePool()
 	if err := f.temp.Remove(); err != nil {
-		return fmt.Errorf("fetcher: %w", err)
+		return localError(err)
 	}
 	return nil
 }
@@ -115,19 +114,11 @@ func (f *Fetcher) notify(workEnded <-chan struct{}) {
 	}
 }
 
-// nextCallback takes tries first, so that a failure follows the try that caused it.
-func (f *Fetcher) nextCallback() func() {
+func (f *Fetcher) nextCallback() (call func()) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if len(f.tries) > 0 {
-		try := f.tries[0]
-		f.tries = f.tries[1:]
-		return func() { f.config.OnTry(try) }
+	if len(f.callbacks) > 0 {
+		call, f.callbacks = f.callbacks[0], f.callbacks[1:]
 	}
-	if len(f.failures) > 0 {
-		failure := f.failures[0]
-		f.failures = f.failures[1:]
-		return func() { f.config.OnFailure(failure) }
-	}
-	return nil
+	return call
 }

@@ -15,6 +15,13 @@ var (
 	ErrAttemptReplaced = errors.New("part of a replaced attempt was already used")
 	// ErrIncomplete ends a fetch that was sealed while some task had no whole attempt.
 	ErrIncomplete = errors.New("inputs are missing")
+	// ErrPoolExhausted ends a fetch that has waited the stall timeout for memory
+	// held by the loops of other fetchers in its pool, none of which moved.
+	// Fetchers that are read in lockstep need a pool large enough for all at once.
+	ErrPoolExhausted = errors.New("the pool's memory is held by other fetchers")
+	// ErrTempStorage ends a fetch whose own temporary files could not be written
+	// or read back. No producer is to blame.
+	ErrTempStorage = errors.New("temporary storage failed")
 	// ErrClosed is returned once a fetcher has been closed or its fetch has ended.
 	ErrClosed = errors.New("the fetcher is closed")
 )
@@ -46,7 +53,8 @@ const (
 	KindCorrupt Kind = "corrupt"
 	// KindPartition means that the output has no such partition.
 	KindPartition Kind = "partition"
-	// KindEncoding means that the output was written with another codec or spill key.
+	// KindEncoding means that the output was written with another codec or spill
+	// key, or is opaque where records are expected.
 	KindEncoding Kind = "encoding"
 	// KindTooLarge means that a record or the codec does not fit the memory limit.
 	KindTooLarge Kind = "too-large"

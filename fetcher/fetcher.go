@@ -34,8 +34,9 @@ type Fetcher struct {
 	received  atomic.Int64
 	// codecMemory is what a transfer reserves for its codec. It grows if a segment needs more.
 	codecMemory atomic.Int64
-	// encodingProven says that some segment has decoded, so the codec and key are right.
-	encodingProven atomic.Bool
+	// Once some segment has been read, or some reply has been signed, the
+	// settings for that are right, and a failure at it is another's fault.
+	encodingProven, secretProven atomic.Bool
 
 	mu       sync.Mutex
 	schedule *schedule
@@ -45,9 +46,8 @@ type Fetcher struct {
 	// stop ends the running fetch. It is nil before that starts.
 	stop   context.CancelCauseFunc
 	closed bool
-	// tries and failures wait for the callbacks.
-	tries    []Try
-	failures []*Failure
+	// callbacks wait to be called, in order.
+	callbacks []func()
 }
 
 // mode is how the consumer takes its data, which decides how that is checked and held.
@@ -94,11 +94,13 @@ func (f *Fetcher) policy() policy {
 		// the last, and until then none can be merged to make room.
 		batchItems = max(1, batchItems/c.Partitions)
 	}
+	// A host that stalls keeps its transfers' codecs, so it must not have them all.
+	receivers := f.pool.memory.working.size / (int(f.codecMemory.Load()) + f.receiverBuffers())
 	return policy{
-		connectTimeout: c.ConnectTimeout, connectUnit: c.ConnectUnit, busyTimeout: c.StallTimeout,
+		connectTimeout: c.ConnectTimeout, connectUnit: c.ConnectUnit, stallTimeout: c.StallTimeout,
 		triesPerCopy: c.TriesPerCopy, singleCopyTries: c.SingleCopyTries,
 		batchItems: batchItems, batchBytes: c.roomForMapIDs(),
-		transfersPerHost: f.pool.transfersPerHost, noteTries: c.OnTry != nil,
+		transfersPerHost: clamp(receivers/4, 1, f.pool.transfersPerHost), noteTries: c.OnTry != nil,
 	}
 }
 
@@ -107,7 +109,8 @@ func (f *Fetcher) policy() policy {
 // Of several attempts of a task, one is fetched and the rest stand by in case
 // it fails. Adding an input again is harmless: if it was reported as failed it
 // is retried, and otherwise any new hosts become further copies. Inputs of a
-// withdrawn attempt, or of a task that has arrived, are ignored.
+// withdrawn attempt, or of a task that has arrived, are ignored. A pipelined
+// attempt that will never add its last spill must be withdrawn.
 //
 // On an error, the inputs before the bad one have been added.
 func (f *Fetcher) Add(inputs ...Input) error {
@@ -147,7 +150,7 @@ func (f *Fetcher) Withdraw(task, attempt int) (kept bool, err error) {
 	return kept, err
 }
 
-// Seal says that no more inputs will be added. The fetch then does all that it
+// Seal says that nothing more will be added, not even a retry or a copy. The fetch then does all that it
 // can, and if tasks are left it ends with their failures joined, and with
 // [ErrIncomplete] for those that had no input.
 func (f *Fetcher) Seal() {
@@ -167,7 +170,7 @@ func (f *Fetcher) Close() error {
 	} else if !f.closed {
 		f.leavePool()
 	}
-	f.closed, f.tries, f.failures = true, nil, nil
+	f.closed, f.callbacks = true, nil
 	return nil
 }
 
@@ -194,24 +197,24 @@ func (f *Fetcher) update(change func(now time.Time) error) error {
 // actOnSchedule requires f.mu.
 func (f *Fetcher) actOnSchedule() {
 	s := f.schedule
-	if len(s.dropped) > 0 {
-		for _, it := range s.dropped {
-			if it.batch != nil {
-				it.batch.abort()
-			}
-		}
-		f.discardDropped()
-	}
-	if f.config.OnFailure != nil {
-		f.failures = append(f.failures, s.failures...)
-	} else if !f.sealed {
-		for _, failure := range s.failures {
-			if s.fatal == nil && s.tasks[failure.Input.Task].stranded() {
-				s.fatal = failure
-			}
+	for _, it := range s.dropped {
+		if it.batch != nil {
+			it.batch.abort()
+		} else {
+			f.hasDropped = true
 		}
 	}
-	if f.tries = append(f.tries, s.tries...); len(f.tries)+len(f.failures) > 0 {
+	for _, try := range s.tries {
+		f.callbacks = append(f.callbacks, func() { f.config.OnTry(try) })
+	}
+	for _, failure := range s.failures {
+		if f.config.OnFailure != nil {
+			f.callbacks = append(f.callbacks, func() { f.config.OnFailure(failure) })
+		} else if !f.sealed && s.fatal == nil && s.tasks[failure.Input.Task].stranded() {
+			s.fatal = failure
+		}
+	}
+	if len(f.callbacks) > 0 {
 		signal(f.wakeNotifier)
 	}
 	s.dropped, s.failures, s.tries = nil, nil, s.tries[:0]

@@ -8,6 +8,7 @@ import (
 
 	"github.com/shuffle/shuffle/fetcher/internal/arena"
 	"github.com/shuffle/shuffle/fetcher/internal/runfile"
+	"github.com/shuffle/shuffle/format"
 )
 
 // piece is a verified payload, in the arena or in a file.
@@ -16,11 +17,24 @@ type piece struct {
 	item      *item
 	partition int
 
+	inArena bool
 	block   arena.Block
 	payload []byte // within block
 	file    *runfile.File
-	// largest is the size of the largest record, or 0 if there is none.
-	largest int
+	// Summary is zero for a payload that is not parsed.
+	format.Summary
+}
+
+// pieceOverhead is the heap that a piece in the arena takes, with its reader in
+// a merge. A range of partitions can make more of that than of payload.
+const pieceOverhead = 384
+
+// cost returns what the piece counts for against its fetcher's share of the arena.
+func (p *piece) cost() int {
+	if !p.inArena {
+		return 0
+	}
+	return len(p.block.Bytes) + pieceOverhead
 }
 
 // use marks the point after which a piece's attempt cannot be swapped for another.
@@ -39,6 +53,8 @@ type holding struct {
 	// being received, spilled and consumed.
 	readyBytes, heldBytes int
 	readyFiles            int
+	// hasDropped says that some pieces are of retired attempts.
+	hasDropped bool
 
 	// roomFreed is closed when memory is freed. It is nil unless a transfer waits for that.
 	roomFreed chan struct{}
@@ -91,9 +107,9 @@ func (f *Fetcher) tryMakeRoom(size int64, mayWait bool) (_ arena.Block, ok bool,
 	if size > int64(share/4) {
 		return arena.Block{}, false, nil
 	}
-	if f.heldBytes+int(size) <= share {
+	if f.heldBytes+int(size)+pieceOverhead <= share {
 		if block, ok := f.pool.memory.arena.Allocate(int(size)); ok {
-			f.heldBytes += int(size)
+			f.heldBytes += int(size) + pieceOverhead
 			return block, true, nil
 		}
 	}
@@ -123,7 +139,7 @@ func (f *Fetcher) hold(p *piece) {
 
 // count adds a piece to the totals of ready, or takes it away.
 func (f *Fetcher) count(p *piece, sign int) {
-	f.readyBytes += sign * len(p.block.Bytes)
+	f.readyBytes += sign * p.cost()
 	if p.file != nil {
 		f.readyFiles += sign
 	}
@@ -139,7 +155,8 @@ func (f *Fetcher) takeReady(n int) []*piece {
 }
 
 func take(from *[]*piece, n int) []*piece {
-	taken := (*from)[:n:n]
+	taken := slices.Clone((*from)[:n])
+	clear((*from)[:n])
 	*from = (*from)[n:]
 	for _, p := range taken {
 		p.use()
@@ -151,7 +168,7 @@ func take(from *[]*piece, n int) []*piece {
 func (f *Fetcher) release(pieces ...*piece) {
 	blocks := make([]arena.Block, 0, 8)
 	for _, p := range pieces {
-		f.heldBytes -= len(p.block.Bytes)
+		f.heldBytes -= p.cost()
 		blocks = append(blocks, p.block)
 	}
 	f.pool.memory.arena.Free(blocks...)
@@ -185,8 +202,13 @@ func removeFiles(pieces []*piece) {
 	}
 }
 
-// discardDropped frees the pieces of attempts that were retired. It requires f.mu.
+// discardDropped frees the pieces of attempts that were retired. It must come
+// before any is taken, and no sooner, or each withdrawal would scan them all. It requires f.mu.
 func (f *Fetcher) discardDropped() {
+	if !f.hasDropped {
+		return
+	}
+	f.hasDropped = false
 	var gone []*piece
 	isDropped := func(p *piece) bool {
 		if p.item == nil || p.item.state != dropped {

@@ -1,10 +1,8 @@
 package fetcher
 
 import (
-	"context"
 	"fmt"
 	"math"
-	"sync"
 
 	"golang.org/x/sync/semaphore"
 
@@ -27,8 +25,7 @@ const (
 //   - The arena, for fetched segments. A transfer waits for it only while
 //     something is emptying it, and otherwise goes to disk.
 //   - The spillers' buffers, for emptying the arena. Their holders wait for nothing.
-//   - Working memory, for codecs and for reading files. It is taken all at once,
-//     and consumers, which hold it for as long as they please, get only half.
+//   - Working memory, for codecs and for reading files. It is taken all at once.
 type memory struct {
 	readBuffer int
 	// frame is the unit in which temporary files are written and read, and
@@ -38,13 +35,7 @@ type memory struct {
 
 	arena    *arena.Arena
 	spillers *semaphore.Weighted
-
-	workingSize int
-	working     *semaphore.Weighted
-
-	mu sync.Mutex
-	// pinned is the working memory that is promised to final merges.
-	pinned int
+	working  workingMemory
 }
 
 // mostTransfers keeps read buffers to an eighth of the limit.
@@ -61,40 +52,16 @@ func newMemory(limit int64, transfers int) (*memory, error) {
 	m := &memory{
 		readBuffer: clamp(total/16/transfers, leastReadBuffer, 128*kib),
 		frame:      clamp(total/64, 4*kib, 64*kib),
-		// Codecs need what they need, so a small limit gives them more than half.
-		workingSize: max(total/2, min(total*3/4, 4*mib)),
 	}
+	// Codecs need what they need, so a small limit gives them more than half.
+	m.working.size = max(total/2, min(total*3/4, 4*mib))
 	m.frameBuffer = runfile.BufferSize(m.frame)
 	// The smallest merge holds a record from each of two files, a key, and five frames.
-	m.maxRecord = (m.workingSize - 6*m.frameBuffer) / 3
+	m.maxRecord = (m.working.size - 6*m.frameBuffer) / 3
 	spillers := clamp(total/(16*mib), 1, 4)
 	m.spillers = semaphore.NewWeighted(int64(spillers))
-	m.working = semaphore.NewWeighted(int64(m.workingSize))
-	m.arena = arena.New(total - m.workingSize - transfers*m.readBuffer - spillers*2*m.frameBuffer)
+	m.arena = arena.New(total - m.working.size - transfers*m.readBuffer - spillers*2*m.frameBuffer)
 	return m, nil
-}
-
-// reserve waits for working memory, and returns the function that frees it.
-func (m *memory) reserve(ctx context.Context, size int) (free func(), err error) {
-	if m.working.Acquire(ctx, int64(size)) != nil {
-		return nil, context.Cause(ctx)
-	}
-	return func() { m.working.Release(int64(size)) }, nil
-}
-
-// pin promises a final merge as much of want as consumers have left.
-func (m *memory) pin(want int) (granted int) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	granted = min(want, m.workingSize/2-m.pinned)
-	m.pinned += granted
-	return granted
-}
-
-func (m *memory) unpin(granted int) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.pinned -= granted
 }
 
 // readerSize returns the buffer that reading a file takes, given its largest record.

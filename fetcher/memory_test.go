@@ -28,10 +28,10 @@ func TestPartsOfMemoryAddUpToTheLimit(t *testing.T) {
 		for _, transfers := range []int{1, int(mostTransfers(limit))} {
 			m, err := newMemory(limit, transfers)
 			must(t, err)
-			parts := m.arena.Size() + m.workingSize + transfers*m.readBuffer + 2*m.frameBuffer
+			parts := m.arena.Size() + m.working.size + transfers*m.readBuffer + 2*m.frameBuffer
 			smallestMerge := 2*m.readerSize(m.maxRecord) + m.maxRecord + 3*m.frameBuffer
-			if int64(parts) > limit || m.arena.Size() < int(limit/16) || m.maxRecord < int(limit/8) || smallestMerge > m.workingSize {
-				t.Fatalf("limit %d: parts %d, arena %d, record %d, smallest merge %d of %d", limit, parts, m.arena.Size(), m.maxRecord, smallestMerge, m.workingSize)
+			if int64(parts) > limit || m.arena.Size() < int(limit/16) || m.maxRecord < int(limit/8) || smallestMerge > m.working.size {
+				t.Fatalf("limit %d: parts %d, arena %d, record %d, smallest merge %d of %d", limit, parts, m.arena.Size(), m.maxRecord, smallestMerge, m.working.size)
 			}
 		}
 	}
@@ -131,26 +131,64 @@ func TestCodecMemoryGrowsForAJobWithLargeBlocks(t *testing.T) {
 	}
 }
 
+// lockstep starts fetchers one after another, each once those before have begun
+// to deliver, and then reads a record from each in turn.
+func (r *rig) lockstep(fetchers int, inputs []Input) error {
+	var nexts []func() (format.Record, error, bool)
+	for range fetchers {
+		r.start(inputs...)
+		next, stop := iter.Pull2(r.Merged(r.t.Context()))
+		defer stop()
+		if _, err, _ := next(); err != nil {
+			return err
+		}
+		nexts = append(nexts, next)
+	}
+	for i := 1; i <= len(r.want); i++ {
+		for _, next := range nexts {
+			_, err, more := next()
+			equal(r.t, "more, and error", []any{more, err}, []any{i < len(r.want), nil})
+		}
+	}
+	return nil
+}
+
 func TestFetchersSharingAPoolCanBeReadInLockstep(t *testing.T) {
-	withRig(t, 60, func(t *testing.T, r *rig) {
-		inputs, began := r.serve(0, 60, 12*kib, r.host("a:1")), time.Now()
-		var nexts []func() (format.Record, error, bool)
-		for range 5 {
-			// Each joins after those before have taken their share and begun to deliver.
-			r.start(inputs...)
-			next, stop := iter.Pull2(r.Merged(t.Context()))
-			defer stop()
-			_, err, _ := next()
-			must(t, err)
-			nexts = append(nexts, next)
-		}
-		for i := 1; i <= len(r.want); i++ {
-			for _, next := range nexts {
-				_, err, more := next()
-				equal(t, "more, and error", []any{more, err}, []any{i < len(r.want), nil})
+	for codec, fetchers := range map[format.Codec]int{format.None: 8, format.LZ4: 3} {
+		withRig(t, 60, func(t *testing.T, r *rig) {
+			r.config.Codec = codec
+			began := time.Now()
+			must(t, r.lockstep(fetchers, r.serve(0, 60, 12*kib, r.host("a:1"))))
+			equal(t, "time spent waiting", time.Since(began), 0)
+		})
+	}
+}
+
+func TestLockstepBeyondThePoolIsAnErrorAndNoHang(t *testing.T) {
+	for fetchers, want := range map[int]error{2: nil, 8: ErrPoolExhausted} {
+		withRig(t, 3, func(t *testing.T, r *rig) {
+			p, record := r.host("a:1"), "k="+strings.Repeat("v", mib/8-1)
+			inputs := r.serve(0, 3, 0, p)
+			for _, input := range inputs {
+				p.put(input.MapID, encode(t, format.None, []string{record}))
+				r.want = append(r.want, record)
 			}
+			is(t, r.lockstep(fetchers, inputs), want)
+		})
+	}
+}
+
+func TestTinySegmentsCountTheirBookkeeping(t *testing.T) {
+	withRig(t, 20, func(t *testing.T, r *rig) {
+		p := r.host("a:1")
+		r.config.DAG, r.config.Partitions, p.tez = 1, 100, true
+		inputs := r.serve(0, 20, 0, p)
+		for _, input := range inputs {
+			p.put(input.MapID, encode(t, format.None, slices.Repeat([][]string{{"k="}}, 100)...))
 		}
-		equal(t, "time spent waiting", time.Since(began), 0)
+		// Their 10 kB of payload would fit many times over.
+		got, err := r.fetchAll(inputs...)
+		equal(t, "records, error, and whether they spilled", []any{len(got), err, r.Progress().Merges > 0}, []any{2000, nil, true})
 	})
 }
 

@@ -11,14 +11,19 @@ import (
 
 // startMerges starts the background merges that are due. It requires s.mu.
 func (s *session) startMerges() {
-	if !s.spilling && s.readyBytes > 0 && (s.nearlyFull() || s.roomFreed != nil) {
+	spillDue := func() bool { return !s.spilling && s.readyBytes > 0 && (s.nearlyFull() || s.roomFreed != nil) }
+	// Waiting for twice the files that a merge takes lets it pick the small
+	// ones, so each byte is rewritten a logarithmic number of times.
+	mergeDue := func() bool { return !s.merging && len(s.runs) >= 2*s.mergeWidth()-1 }
+	if spillDue() || mergeDue() {
+		s.discardDropped()
+	}
+	if spillDue() {
 		pieces := s.takeReady(len(s.ready))
 		s.inBackground(&s.spilling, func() error { return s.spill(pieces) })
 	}
-	// Waiting for twice the files that a merge takes lets it pick the small
-	// ones, so each byte is rewritten a logarithmic number of times.
-	if width := s.mergeWidth(); !s.merging && len(s.runs) >= 2*width-1 {
-		runs := take(&s.runs, max(2, s.fitting(s.runs, s.mergeBudget())))
+	if mergeDue() {
+		runs := take(&s.runs, max(2, s.fitting(s.mergeBudget(), false)))
 		s.inBackground(&s.merging, func() error { return s.mergeRuns(runs) })
 	}
 }
@@ -37,29 +42,48 @@ func (s *session) inBackground(running *bool, merge func() error) {
 	})
 }
 
-func (s *session) mergeBudget() int { return s.pool.share(s.pool.memory.workingSize / 2) }
+func (s *session) mergeBudget() int { return s.pool.share(s.pool.memory.working.size / 2) }
+
+// finalBudget leaves other fetchers, those yet to join too, enough to receive
+// with and half of the rest.
+func (s *session) finalBudget() int {
+	working := &s.pool.memory.working
+	forOthers := max(working.size/2, int(s.codecMemory.Load())+s.receiverBuffers())
+	return min(s.mergeBudget(), (working.unpinned()-forOthers)/2)
+}
 
 // mergeWidth returns how many files of small records one merge takes.
 func (s *session) mergeWidth() int {
 	return clamp(s.mergeBudget()/s.pool.memory.readerSize(0), 2, s.config.MergeFiles)
 }
 
-// mergeMemory returns the working memory for a merge with readers of the given
-// total size: those, a copy of a key, a frame to read with and two to write with.
-func (s *session) mergeMemory(readers, largest int) int {
-	return readers + largest + 3*s.pool.memory.frameBuffer
+// mergeCost adds up the working memory for merging files.
+type mergeCost struct {
+	*memory
+	readers, largestKey int
+	// final says that the consumer takes the records. Otherwise they go to a file.
+	final bool
 }
 
-// fitting returns how many of the first runs can be merged within a budget.
-func (s *session) fitting(runs []*piece, budget int) int {
-	readers, largest := 0, 0
-	for i, run := range runs {
-		readers, largest = readers+s.pool.memory.readerSize(run.largest), max(largest, run.largest)
-		if i == s.config.MergeFiles || s.mergeMemory(readers, largest) > budget {
+// add returns the cost with one more file: each one's buffer, a copy of a key,
+// a frame to read with and two to write with.
+func (c *mergeCost) add(run *piece) int {
+	c.readers, c.largestKey = c.readers+c.readerSize(run.LargestRecord), max(c.largestKey, run.LargestKey)
+	if c.final {
+		return c.readers + c.largestKey + c.frameBuffer
+	}
+	return c.readers + c.largestKey + 3*c.frameBuffer
+}
+
+// fitting returns how many of the smallest runs can be merged within a budget. It requires s.mu.
+func (s *session) fitting(budget int, final bool) int {
+	cost := mergeCost{memory: s.pool.memory, final: final}
+	for i, run := range s.runs {
+		if i == s.config.MergeFiles || cost.add(run) > budget {
 			return i
 		}
 	}
-	return len(runs)
+	return len(s.runs)
 }
 
 // spill merges pieces from the arena into a file.
@@ -75,7 +99,7 @@ func (s *session) spill(pieces []*piece) error {
 // mergeRuns merges files into one.
 func (s *session) mergeRuns(runs []*piece) error {
 	defer s.discard(runs...)
-	sources, done, err := s.openRuns(runs)
+	sources, done, err := s.openRuns(runs, false)
 	if err != nil {
 		return err
 	}
@@ -93,15 +117,16 @@ func sourcesInMemory(pieces []*piece) []format.Source {
 }
 
 // openRuns waits for the memory to merge files, and opens them. Calling done undoes both.
-func (s *session) openRuns(runs []*piece) (sources []format.Source, done func(), err error) {
+func (s *session) openRuns(runs []*piece, final bool) (sources []format.Source, done func(), err error) {
 	if len(runs) == 0 {
 		return nil, func() {}, nil
 	}
-	memory, readers, largest := s.pool.memory, 0, 0
+	memory, size := s.pool.memory, 0
+	cost := mergeCost{memory: memory, final: final}
 	for _, run := range runs {
-		readers, largest = readers+memory.readerSize(run.largest), max(largest, run.largest)
+		size = cost.add(run)
 	}
-	free, err := memory.reserve(s.ctx, s.mergeMemory(readers, largest))
+	free, err := memory.working.reserve(s.ctx, size, final, s.config.StallTimeout)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -114,13 +139,13 @@ func (s *session) openRuns(runs []*piece) (sources []format.Source, done func(),
 	}
 	scratch := make([]byte, memory.frameBuffer)
 	for _, run := range runs {
-		file, err := run.file.Open(s.ctx, scratch)
+		file, err := s.openTemp(run.file, scratch, final)
 		if err != nil {
 			done()
-			return nil, nil, localError(err)
+			return nil, nil, err
 		}
 		reader := new(format.RecordReader)
-		reader.Reset(file, make([]byte, memory.readerSize(run.largest)))
+		reader.Reset(file, make([]byte, memory.readerSize(run.LargestRecord)))
 		files, sources = append(files, file), append(sources, reader)
 	}
 	return sources, done, nil
@@ -132,7 +157,7 @@ func (s *session) writeRun(sources []format.Source) error {
 	if err := writer.Create(s.ctx, s.temp); err != nil {
 		return localError(err)
 	}
-	largest, err := s.writeRecords(&writer, format.NewMerger(s.config.Order, sources))
+	summary, err := s.writeRecords(&writer, format.NewMerger(s.config.Order, sources))
 	if err != nil {
 		writer.Abort()
 		return err
@@ -144,39 +169,36 @@ func (s *session) writeRun(sources []format.Source) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.merges++
-	s.hold(&piece{file: file, largest: largest})
+	s.hold(&piece{file: file, Summary: summary})
 	return nil
 }
 
-func (s *session) writeRecords(writer *runfile.Writer, merger *format.Merger) (largest int, err error) {
+func (s *session) writeRecords(writer *runfile.Writer, merger *format.Merger) (written format.Summary, err error) {
 	var lengths []byte
 	for record, err := range merger.Records(s.config.Combiner) {
 		if err != nil {
-			return 0, err
+			return written, err
 		}
+		written.LargestKey = max(written.LargestKey, len(record.Key))
+		written.LargestRecord = max(written.LargestRecord, len(record.Key)+len(record.Value))
 		// Only a combiner can make a record that was not checked on arrival.
-		if largest = max(largest, len(record.Key)+len(record.Value)); largest > s.pool.memory.maxRecord {
-			return 0, fmt.Errorf("combiner: %w", s.recordTooLarge(largest))
+		if written.LargestRecord > s.pool.memory.maxRecord {
+			return written, fmt.Errorf("combiner: %w", s.recordTooLarge(written.LargestRecord))
 		}
 		lengths = format.AppendVLong(format.AppendVLong(lengths[:0], int64(len(record.Key))), int64(len(record.Value)))
 		_, _ = writer.Write(lengths) // An error stays in the writer.
 		_, _ = writer.Write(record.Key)
 		if _, err := writer.Write(record.Value); err != nil {
-			return 0, localError(err)
+			return written, localError(err)
 		}
 	}
 	const endOfRecords = "\xff\xff"
 	_, _ = writer.Write([]byte(endOfRecords))
-	return largest, nil
+	return written, nil
 }
 
 func (f *Fetcher) recordTooLarge(size int) error {
 	return fmt.Errorf("%w: a record has %d bytes, and %d are allowed", format.ErrTooLarge, size, f.pool.memory.maxRecord)
-}
-
-// localError describes a fault of this machine's disk, which blames no input.
-func localError(err error) error {
-	return fmt.Errorf("fetcher: temporary storage: %w", err)
 }
 
 // finalMerge waits for every input, and calls consume with the merge of them all.
@@ -184,10 +206,10 @@ func (s *session) finalMerge(consume func(*format.Merger) error) error {
 	if err := s.await(func() bool { return s.schedule.complete() && !s.spilling && !s.merging }); err != nil {
 		return err
 	}
+	s.discardDropped()
 	s.mu.Unlock()
 
-	budget := s.pool.memory.pin(s.mergeBudget())
-	defer s.pool.memory.unpin(budget)
+	budget := s.finalBudget()
 	for runs := s.takeSurplusRuns(budget); runs != nil; runs = s.takeSurplusRuns(budget) {
 		if err := s.mergeRuns(runs); err != nil {
 			return err
@@ -198,7 +220,7 @@ func (s *session) finalMerge(consume func(*format.Merger) error) error {
 	inMemory, runs := s.takeReady(len(s.ready)), take(&s.runs, len(s.runs))
 	s.mu.Unlock()
 	defer s.discard(inMemory...)
-	sources, done, err := s.openRuns(runs)
+	sources, done, err := s.openRuns(runs, true)
 	if err != nil {
 		return err
 	}
@@ -211,9 +233,9 @@ func (s *session) finalMerge(consume func(*format.Merger) error) error {
 func (s *session) takeSurplusRuns(budget int) []*piece {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	surplus := len(s.runs) - max(1, s.fitting(s.runs, budget))
+	surplus := len(s.runs) - max(1, s.fitting(budget, true))
 	if surplus <= 0 {
 		return nil
 	}
-	return take(&s.runs, max(2, min(surplus+1, s.fitting(s.runs, s.mergeBudget()))))
+	return take(&s.runs, max(2, min(surplus+1, s.fitting(s.mergeBudget(), false))))
 }

@@ -71,6 +71,12 @@ func (n *network) crash(address string) {
 	delete(n.peers, address)
 }
 
+func (n *network) revive(p *peer) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.peers[p.address] = p
+}
+
 func (n *network) dial(ctx context.Context, _, address string) (net.Conn, error) {
 	n.mu.Lock()
 	n.dials[address] = append(n.dials[address], time.Now())

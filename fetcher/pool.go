@@ -17,7 +17,7 @@ import (
 type PoolConfig struct {
 	// Memory bounds fetched data, buffers and codec state, in bytes. What does
 	// not fit goes to temporary files. A record may take an eighth of it. Some
-	// 600 bytes for each input, and each open connection's own state, come on
+	// 1 KiB for each input, and each open connection's own state, come on
 	// top. The default is 256 MiB, and the least is 256 KiB.
 	Memory int64
 	// Transfers is the most requests in flight. The default is 20.

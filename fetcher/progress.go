@@ -71,16 +71,16 @@ func (t *task) describe(number int) Outstanding {
 	description := Outstanding{Task: number, State: StateAwaited}
 	if t.stranded() {
 		if it := t.lastFailed(); it != nil {
-			return Outstanding{number, StateFailed, it.Input, it.trouble.worst.Host, it.trouble.worst}
+			return Outstanding{number, StateFailed, it.input(), it.trouble.worst.Host, it.trouble.worst}
 		}
 		return description
 	}
 	for _, it := range t.current.items {
 		switch it.state {
 		case fetching:
-			return Outstanding{number, StateFetching, it.Input, it.host.address, nil}
+			return Outstanding{number, StateFetching, it.input(), it.host.address, nil}
 		case queued, delayed:
-			description = Outstanding{number, StateQueued, it.Input, it.host.address, nil}
+			description = Outstanding{number, StateQueued, it.input(), it.host.address, nil}
 		}
 	}
 	return description

@@ -26,11 +26,11 @@ type receiver struct {
 // into, and the writer's two.
 func (f *Fetcher) receiverBuffers() int { return 3 * f.pool.memory.frameBuffer }
 
-func (f *Fetcher) mostCodecMemory() int { return f.pool.memory.workingSize - f.receiverBuffers() }
+func (f *Fetcher) mostCodecMemory() int { return f.pool.memory.working.size - f.receiverBuffers() }
 
 func (f *Fetcher) newReceiver(ctx context.Context) (*receiver, error) {
 	codecMemory := int(f.codecMemory.Load())
-	free, err := f.pool.memory.reserve(ctx, codecMemory+f.receiverBuffers())
+	free, err := f.pool.memory.working.reserve(ctx, codecMemory+f.receiverBuffers(), false, f.config.StallTimeout)
 	if err != nil {
 		return nil, err
 	}
@@ -70,6 +70,11 @@ func (t *transfer) growCodecMemory(err error) bool {
 // storageError is a failure of the consumer's own disk.
 type storageError struct{ error }
 
+// recordsError means that a segment is intact, and does not hold records.
+type recordsError struct{ error }
+
+func (e recordsError) Unwrap() error { return e.error }
+
 // receive decodes and verifies one segment, into the arena or else a file. It
 // returns no piece for a segment without records, unless segments are wanted raw.
 func (t *transfer) receive(src io.Reader, segment format.Segment) (_ *piece, err error) {
@@ -77,29 +82,27 @@ func (t *transfer) receive(src io.Reader, segment format.Segment) (_ *piece, err
 	t.receiver.decoder.Reset(src, segment)
 
 	p := new(piece)
-	var records int64
-	var inMemory bool
-	if p.block, inMemory = t.makeRoom(t.ctx, segment.RawLength, &t.patience); inMemory {
-		records, err = t.receiveInMemory(p)
+	if p.block, p.inArena = t.makeRoom(t.ctx, segment.RawLength, &t.patience); p.inArena {
+		err = t.receiveInMemory(p)
 	} else {
-		records, err = t.receiveOnDisk(p)
+		err = t.receiveOnDisk(p)
 	}
-	if err == nil && p.largest > t.pool.memory.maxRecord {
-		err = t.recordTooLarge(p.largest)
+	if err == nil && p.LargestRecord > t.pool.memory.maxRecord {
+		err = t.recordTooLarge(p.LargestRecord)
+	}
+	if err != nil || p.Records == 0 && t.mode != rawSegments {
+		t.discard(p)
+		return nil, err
 	}
 	// Tez leaves some segments uncompressed, and those prove nothing about the codec.
 	const checksumSize = 4
-	if err == nil && segment.StoredLength > 0 && (t.config.Codec == format.None || segment.StoredLength != segment.RawLength+checksumSize) {
+	if segment.StoredLength > 0 && (t.config.Codec == format.None || segment.StoredLength != segment.RawLength+checksumSize) {
 		t.encodingProven.Store(true)
-	}
-	if err != nil || records == 0 && t.mode != rawSegments {
-		t.discard(p)
-		return nil, err
 	}
 	return p, nil
 }
 
-func (t *transfer) receiveInMemory(p *piece) (records int64, err error) {
+func (t *transfer) receiveInMemory(p *piece) (err error) {
 	r, size := t.receiver, 0
 	for err == nil {
 		var n int
@@ -107,40 +110,42 @@ func (t *transfer) receiveInMemory(p *piece) (records int64, err error) {
 		size += n
 	}
 	if err != io.EOF {
-		return 0, err
+		return err
 	}
 	if p.payload = p.block.Bytes[:size]; t.mode == rawSegments {
-		return 0, nil
+		return nil
 	}
 	r.records.ResetBytes(p.payload)
-	records, p.largest, err = r.records.Survey()
-	return records, err
+	if p.Summary, err = r.records.Survey(); err != nil {
+		return recordsError{err}
+	}
+	return nil
 }
 
-func (t *transfer) receiveOnDisk(p *piece) (records int64, err error) {
+func (t *transfer) receiveOnDisk(p *piece) (err error) {
 	r := t.receiver
 	if r.frame == nil {
 		r.frame = make([]byte, t.pool.memory.frame)
 	}
 	if err := r.writer.Create(t.ctx, t.temp); err != nil {
-		return 0, storageError{err}
+		return storageError{err}
 	}
 	if t.mode == rawSegments {
 		_, err = io.CopyBuffer(&r.writer, r.decoder, r.frame)
 	} else {
 		r.records.Reset(io.TeeReader(r.decoder, &r.writer), r.frame)
-		records, p.largest, err = r.records.Survey()
+		p.Summary, err = r.records.Survey()
 	}
 	if r.writer.Err() == nil && err != nil {
 		r.writer.Abort()
 		// The decoder's verdict comes first: it may explain malformed records.
 		if _, verdict := io.Copy(io.Discard, r.decoder); verdict != nil {
-			return 0, verdict
+			return verdict
 		}
-		return 0, err
+		return recordsError{err}
 	}
 	if p.file, err = r.writer.Finish(); err != nil {
-		return 0, storageError{err}
+		return storageError{err}
 	}
-	return records, nil
+	return nil
 }

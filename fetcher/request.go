@@ -81,15 +81,15 @@ func retryAfter(header *fasthttp.ResponseHeader) time.Duration {
 
 // readRefusal explains a status other than 200, and reports whether it is about
 // one of the maps rather than about the request.
-func readRefusal(reply *link.Reply) (_ *fault, aboutAMap bool) {
+func readRefusal(reply *link.Reply, secretProven bool) (_ *fault, aboutAMap bool) {
 	const longestText = 1000
 	body, _ := io.ReadAll(io.LimitReader(reply, longestText)) // The status says enough without it.
 	status, text := reply.Header.StatusCode(), string(body)
 	err := fmt.Errorf("status %d: %s", status, printable(text))
 	fromShuffleServer := string(reply.Header.Peek(wire.HeaderName)) == wire.Name
 	switch {
-	case status == fasthttp.StatusUnauthorized && strings.HasPrefix(text, "Can't find job token"):
-		// The id may be wrong, or this one host may have lost its registrations.
+	case status == fasthttp.StatusUnauthorized && (secretProven || strings.HasPrefix(text, "Can't find job token")):
+		// This one host may have lost its registrations, or been given another secret.
 		return &fault{kind: KindAuth, side: SidePath, err: err}, false
 	case status == fasthttp.StatusUnauthorized:
 		return &fault{kind: KindAuth, side: SideConsumer, err: err}, false

@@ -2,6 +2,7 @@ package fetcher
 
 import (
 	"math/rand/v2"
+	"slices"
 	"time"
 )
 
@@ -27,6 +28,8 @@ type schedule struct {
 	// delayed holds the items that are backing off.
 	delayed delayHeap
 	counts  [itemStates]int
+	// doubted is the first item that could not be read with the consumer's settings.
+	doubted *item
 
 	// The rest is for the caller to act on and clear.
 	tries    []Try
@@ -39,8 +42,8 @@ type schedule struct {
 
 // policy is the part of the configuration that scheduling needs.
 type policy struct {
-	connectTimeout, connectUnit, busyTimeout time.Duration
-	triesPerCopy, singleCopyTries            int
+	connectTimeout, connectUnit, stallTimeout time.Duration
+	triesPerCopy, singleCopyTries             int
 	// batchItems and batchBytes bound a request's inputs, and the length of their ids.
 	batchItems, batchBytes int
 	transfersPerHost       int
@@ -88,6 +91,8 @@ type trouble struct {
 	dials int
 	// reports counts how often the input was reported before it was added again.
 	reports int
+	// doubts counts the tries that could not tell damage from a wrong setting.
+	doubts int
 	// alone keeps the item out of batches, since one failed with it.
 	alone bool
 	// interruption is what broke off the item's last request, if the peer may have crashed.
@@ -96,6 +101,13 @@ type trouble struct {
 	worst *Failure
 	// headerless holds the partitions that only seem to have Tez's header.
 	headerless []int
+}
+
+// input returns the input for a user, who may do as they like with it.
+func (it *item) input() Input {
+	input := it.Input
+	input.Hosts = slices.Clone(input.Hosts)
+	return input
 }
 
 func (it *item) troubled() *trouble {

@@ -80,6 +80,8 @@ func (s *schedule) add(input Input, now time.Time) error {
 		s.setState(reported, dropped)
 		a.items[at] = again
 		a.failed--
+	case a.items[at].state == fetched:
+		return nil // Its consumer reads the input without a lock.
 	default:
 		s.addCopies(a.items[at], input.Hosts, now)
 		return nil
@@ -150,7 +152,7 @@ func (s *schedule) settle(number int, now time.Time) {
 	case current == nil:
 	case current.used && (current.withdrawn || current.failed > 0 && rival != nil):
 		if s.fatal == nil {
-			s.fatal = fmt.Errorf("%w: task %d, attempt %d", ErrAttemptReplaced, number, current.number)
+			s.fatal = replaced(number, current)
 		}
 		return
 	case current.used, current.viable() && !current.yieldsTo(rival):
@@ -164,6 +166,10 @@ func (s *schedule) settle(number int, now time.Time) {
 			s.start(it, now)
 		}
 	}
+}
+
+func replaced(task int, a *attempt) error {
+	return fmt.Errorf("%w: task %d, attempt %d", ErrAttemptReplaced, task, a.number)
 }
 
 // rival returns the best attempt other than the current one: whole before
@@ -229,6 +235,8 @@ func (s *schedule) unfinished() error {
 			continue
 		} else if it := t.lastFailed(); it != nil {
 			errs = append(errs, it.trouble.worst)
+		} else if t.current != nil && t.current.used && t.rival() != nil {
+			errs = append(errs, replaced(number, t.current))
 		} else {
 			absent = append(absent, number)
 		}

@@ -19,9 +19,12 @@ type host struct {
 	// answered says that the latest request got a reply. Until one does, the
 	// host gets one request at a time, so a dead one ties up one transfer.
 	answered bool
-	// failures counts the rounds since the last reply that ended without one,
-	// and silences those of them that had connected.
-	failures, silences int
+	// failures counts the rounds since the last reply that ended without one.
+	failures int
+	// silentSince is when the host began to take requests and finish no answer,
+	// and silences counts the requests for a single input since.
+	silentSince time.Time
+	silences    int
 	// round tells apart requests that began before and after the latest
 	// failure, so that several that fail together count once.
 	round     int
@@ -94,13 +97,17 @@ func (s *schedule) place(it *item, now time.Time) bool {
 	case best == nil:
 		return false
 	case bestPauseEnd.After(now):
-		s.setState(it, delayed)
-		it.host, it.since = best, bestPauseEnd
-		heap.Push(&s.delayed, it)
+		s.delay(it, best, bestPauseEnd)
 	default:
 		s.enqueue(it, best, now)
 	}
 	return true
+}
+
+func (s *schedule) delay(it *item, h *host, until time.Time) {
+	s.setState(it, delayed)
+	it.host, it.batch, it.since = h, nil, until
+	heap.Push(&s.delayed, it)
 }
 
 func (s *schedule) enqueue(it *item, h *host, now time.Time) {
@@ -140,7 +147,7 @@ func (s *schedule) next(now time.Time, slots slots) (b *batch, wakeAt time.Time)
 		}
 		s.turn++
 		if !h.restUntil.After(now) {
-			if (h.answered || h.active == 0) && slots.tryTake(h.address) {
+			if (h.answered && h.active < s.transfersPerHost || h.active == 0) && slots.tryTake(h.address) {
 				return s.takeBatch(h, now), wakeAt
 			}
 		} else if wakeAt.IsZero() || h.restUntil.Before(wakeAt) {

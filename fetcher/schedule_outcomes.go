@@ -4,8 +4,9 @@ import (
 	"time"
 )
 
-// mostSilences is how many requests in a row a host may leave unanswered before
-// all that is queued for it fails, rather than each input waiting its turn to time out.
+// mostSilences is how many inputs in a row, each picked at random and asked for
+// alone, must go unanswered before a host is given up on. Without that, each
+// input of a dead host would wait its turn to time out.
 const mostSilences = 3
 
 // result is how one try went.
@@ -18,7 +19,7 @@ type result struct {
 // answered notes that the batch's host has replied, with anything but "busy".
 func (s *schedule) answered(b *batch) {
 	h := b.host
-	h.answered, h.failures, h.silences, h.busySince = true, 0, 0, time.Time{}
+	h.answered, h.failures, h.busySince = true, 0, time.Time{}
 	for _, it := range b.items {
 		if b.holds(it) && it.trouble != nil {
 			it.trouble.dials, it.trouble.interruption = 0, nil
@@ -26,9 +27,12 @@ func (s *schedule) answered(b *batch) {
 	}
 }
 
+// spoke notes that a host has finished an answer, good or bad.
+func (h *host) spoke() { h.silentSince, h.silences = time.Time{}, 0 }
+
 // arrived reports whether an item that has been fetched whole is still wanted.
 func (s *schedule) arrived(b *batch, it *item, r result) bool {
-	if !b.holds(it) {
+	if b.host.spoke(); !b.holds(it) {
 		return false
 	}
 	number := 1
@@ -43,7 +47,7 @@ func (s *schedule) arrived(b *batch, it *item, r result) bool {
 
 // blame holds a fault against the one item that it lies with.
 func (s *schedule) blame(b *batch, it *item, r result) {
-	switch {
+	switch b.host.spoke(); {
 	case !b.holds(it):
 	case r.fault.side == SideConsumer:
 		s.countTry(it, r)
@@ -52,6 +56,21 @@ func (s *schedule) blame(b *batch, it *item, r result) {
 	default:
 		s.charge(it, r)
 	}
+}
+
+// doubt handles a segment that cannot be read with the consumer's settings,
+// before any has been. Damage can look like that, so while there are other
+// inputs to go by, the settings are blamed only when a second one agrees.
+func (s *schedule) doubt(b *batch, it *item, r result) {
+	others := s.counts[delayed] + s.counts[queued] + s.counts[fetching] - 1
+	if !b.holds(it) || others == 0 || s.doubted != nil && s.doubted != it {
+		s.blame(b, it, r)
+		return
+	}
+	s.doubted = it
+	it.troubled().doubts++
+	s.noteTry(it, r, 0)
+	s.delay(it, b.host, r.ended.Add(s.backoff(it.trouble.doubts)))
 }
 
 // blameAll holds a fault of the request itself against all that was asked for.
@@ -93,19 +112,35 @@ func (s *schedule) interrupted(b *batch, culprit *item, r result) {
 	})
 }
 
-// silent handles a request that was sent and got no reply.
-func (s *schedule) silent(b *batch, r result) {
+// silent handles a request that got no reply at all, or one that stalled.
+func (s *schedule) silent(b *batch, culprit *item, r result) {
 	h, first := b.host, s.hostFailed(b)
-	s.interrupted(b, nil, r)
+	s.interrupted(b, culprit, r)
 	if !first {
 		return
 	}
-	if h.silences++; h.silences >= mostSilences {
-		h.restUntil = r.ended.Add(s.backoff(h.failures))
-		s.forEach(s.takeQueue(h), func(it *item) { s.charge(it, r) })
-	} else {
-		s.forEach(s.takeQueue(h), func(it *item) { s.moveOn(it, r.ended) })
+	if h.silentSince.IsZero() {
+		h.silentSince = r.began
 	}
+	if len(b.items) == 1 {
+		h.silences++
+	}
+	// Stock Tez closes at once when it is overloaded, so give it time. The first
+	// retry does not wait: it is how a crash shows.
+	h.restUntil = r.began.Add(s.backoff(h.failures - 1))
+	items := s.takeQueue(h)
+	if h.silences >= mostSilences && r.ended.Sub(h.silentSince) >= s.stallTimeout {
+		h.spoke()
+		s.forEach(items, func(it *item) { s.charge(it, r) })
+		return
+	}
+	if len(items) > 0 {
+		// A probe from anywhere in the queue, since bad maps come in runs.
+		probe := s.random.IntN(len(items))
+		items[0], items[probe] = items[probe], items[0]
+		items[0].troubled().alone = true
+	}
+	s.forEach(items, func(it *item) { s.moveOn(it, r.ended) })
 }
 
 // unreachable handles a failed dial, which stands for all that is queued for the host.
@@ -138,17 +173,18 @@ func (s *schedule) unreachable(b *batch, r result) {
 // fault, until it has gone on for too long.
 func (s *schedule) busy(b *batch, r result, retryAfter time.Duration) {
 	h, items := b.host, b.unfinished()
-	if h.busySince.IsZero() {
+	// A host that was left alone for longer than it asked has not been busy all along.
+	if h.busySince.IsZero() || b.began.Sub(h.restUntil) > s.connectUnit {
 		h.busySince = r.ended
 	}
 	for _, it := range items {
 		s.noteTry(it, r, 0)
 	}
 	if s.hostFailed(b) {
-		h.restUntil = r.ended.Add(max(min(retryAfter, s.busyTimeout), s.backoff(h.failures)))
+		h.restUntil = r.ended.Add(max(min(retryAfter, s.stallTimeout), s.backoff(h.failures)))
 		items = append(items, s.takeQueue(h)...)
 	}
-	if r.ended.Sub(h.busySince) < s.busyTimeout {
+	if r.ended.Sub(h.busySince) < s.stallTimeout {
 		s.forEach(items, func(it *item) { s.moveOn(it, r.ended) })
 		return
 	}
@@ -234,7 +270,7 @@ func (s *schedule) noteTry(it *item, r result, number int) {
 		return
 	}
 	try := Try{
-		Input: it.Input, Host: it.host.address, Number: number, Bytes: r.bytes,
+		Input: it.input(), Host: it.host.address, Number: number, Bytes: r.bytes,
 		Queued: max(0, r.began.Sub(it.since)), Elapsed: r.ended.Sub(r.began),
 	}
 	if r.fault != nil {
@@ -245,7 +281,7 @@ func (s *schedule) noteTry(it *item, r result, number int) {
 
 func (s *schedule) failureOf(it *item, r result) *Failure {
 	return &Failure{
-		Input: it.Input, Host: it.host.address, Tries: it.troubled().tries,
+		Input: it.input(), Host: it.host.address, Tries: it.troubled().tries,
 		Partition: r.fault.partition, Kind: r.fault.kind, Side: r.fault.side, Err: r.fault.err,
 	}
 }

@@ -73,7 +73,7 @@ type scheduleModel struct {
 
 func newScheduleModel(t *rapid.T) *scheduleModel {
 	return &scheduleModel{withdrawn: map[[2]int]bool{}, now: time.Unix(1, 0), schedule: newSchedule(modelTasks, policy{
-		connectTimeout: 7 * s, connectUnit: 5 * s, busyTimeout: 3 * s, triesPerCopy: 2, singleCopyTries: 1,
+		connectTimeout: 7 * s, connectUnit: 5 * s, stallTimeout: 3 * s, triesPerCopy: 2, singleCopyTries: 1,
 		batchItems: rapid.IntRange(1, 4).Draw(t, "batch"), batchBytes: 1000, transfersPerHost: 2,
 	}, rand.New(rand.NewPCG(1, 2)))}
 }
@@ -121,7 +121,7 @@ func (m *scheduleModel) end(t *rapid.T) {
 		case 3:
 			m.interrupted(b, culprit, r)
 		case 4:
-			m.silent(b, r)
+			m.silent(b, nil, r)
 		case 5:
 			m.unreachable(b, r)
 		case 6:

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"net/url"
 	"os"
 	"slices"
@@ -43,6 +44,8 @@ type wanted struct {
 	// pieces is what has arrived, and bytes its stored size.
 	pieces []*piece
 	bytes  int64
+	// hasEmpty says that the latest reply had a segment of no bytes for it.
+	hasEmpty bool
 }
 
 // newTransfer requires s.mu.
@@ -101,19 +104,42 @@ func (t *transfer) request(first, count int) bool {
 	}
 	if t.receiver == nil {
 		if t.receiver, err = t.newReceiver(t.ctx); err != nil {
-			return false // The transfer was cancelled.
+			t.tell(func(s *schedule, _ *batch, _ result) { s.fatal = err }, nil)
+			return false
+		}
+	}
+	return t.readBody(reply, first, count)
+}
+
+func (t *transfer) readBody(reply *link.Reply, first, count int) bool {
+	// No checksum vouches for a segment of no bytes. A map with one is held
+	// until what follows it shows that the reply is still in step.
+	delivered := 0
+	deliverUpTo := func(end int) {
+		for ; delivered < end && first+count == t.config.Partition+t.config.Partitions; delivered++ {
+			t.deliver(&t.maps[delivered])
 		}
 	}
 	for i := range t.maps {
 		m := &t.maps[i]
-		if partition, err := t.readMap(reply, m, first, count); err != nil {
+		partition, err := t.readMap(reply, m, first, count)
+		if err == nil && i == len(t.maps)-1 && reply.Left() > 0 && m.hasEmpty {
+			err = fmt.Errorf("%w: %d bytes follow the last segment", wire.ErrBadHeader, reply.Left())
+		}
+		switch {
+		case err == nil && !m.hasEmpty:
+			deliverUpTo(i + 1)
+		case err == nil:
+		case errors.Is(err, wire.ErrBadHeader) && i > 0 && t.maps[i-1].hasEmpty:
+			t.tell((*schedule).suspect, &fault{KindCorrupt, SideProducer, partition, err})
+			return false
+		default:
+			deliverUpTo(i)
 			t.failMap(reply, m, partition, err)
 			return false
 		}
-		if first+count == t.config.Partition+t.config.Partitions {
-			t.deliver(m)
-		}
 	}
+	deliverUpTo(len(t.maps))
 	return true
 }
 
@@ -129,7 +155,7 @@ func (t *transfer) noReply(err error, partition int) {
 	case undialled:
 		t.tell((*schedule).unreachable, &fault{KindConnect, SidePath, partition, err})
 	default:
-		t.tell((*schedule).silent, pathFault(err, partition))
+		t.tell(func(s *schedule, b *batch, r result) { s.silent(b, nil, r) }, pathFault(err, partition))
 	}
 }
 
@@ -154,8 +180,9 @@ func (t *transfer) accept(reply *link.Reply, replyHash []byte, partition int) bo
 	var refusal *fault
 	var aboutAMap bool
 	if status != fasthttp.StatusOK {
-		refusal, aboutAMap = readRefusal(reply)
+		refusal, aboutAMap = readRefusal(reply, t.secretProven.Load())
 	} else if refusal = checkIdentity(&reply.Header, replyHash); refusal == nil {
+		t.secretProven.Store(true)
 		return true
 	}
 	if refusal.partition = partition; aboutAMap {
@@ -182,12 +209,14 @@ func (t *transfer) blameNamedMap(reply *link.Reply, f *fault) {
 
 // failMap decides what an error in the midst of a reply means.
 func (t *transfer) failMap(reply *link.Reply, m *wanted, partition int, err error) {
-	blame := func(kind Kind, side Side) {
+	pin := func(outcome func(*schedule, *batch, *item, result), f *fault) {
 		t.tell(func(s *schedule, b *batch, r result) {
 			r.bytes = m.bytes
-			s.blame(b, m.item, r)
-		}, &fault{kind, side, partition, err})
+			outcome(s, b, m.item, r)
+		}, f)
 	}
+	blame := func(kind Kind, side Side) { pin((*schedule).blame, &fault{kind, side, partition, err}) }
+	_, unparsed := errors.AsType[recordsError](err)
 	diskError, reported := errors.AsType[sourceError](err)
 	local, ours := errors.AsType[storageError](err)
 	switch {
@@ -206,19 +235,22 @@ func (t *transfer) failMap(reply *link.Reply, m *wanted, partition int, err erro
 		if !t.growCodecMemory(err) {
 			blame(KindTooLarge, SideConsumer)
 		}
-	case errors.Is(err, format.ErrWrongCodec), errors.Is(err, format.ErrWrongKey):
+	case err == errWrongDialect:
+		blame(KindProtocol, SideConsumer)
+	case errors.Is(err, format.ErrWrongCodec) && t.config.Codec == format.None:
+		blame(KindEncoding, SideConsumer) // Tez leaves some segments uncompressed, so others prove nothing.
+	case errors.Is(err, format.ErrWrongCodec), errors.Is(err, format.ErrWrongKey), unparsed:
 		if t.encodingProven.Load() {
 			blame(KindCorrupt, SideProducer)
 		} else {
-			blame(KindEncoding, SideConsumer)
+			pin((*schedule).doubt, &fault{KindEncoding, SideConsumer, partition, err})
 		}
 	case errors.Is(err, format.ErrCorrupt), errors.Is(err, wire.ErrBadHeader):
 		blame(KindCorrupt, SideProducer)
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		pin((*schedule).silent, pathFault(err, partition))
 	default:
-		t.tell(func(s *schedule, b *batch, r result) {
-			r.bytes = m.bytes
-			s.interrupted(b, m.item, r)
-		}, pathFault(err, partition))
+		pin((*schedule).interrupted, pathFault(err, partition))
 	}
 }
 

@@ -95,13 +95,14 @@ var (
 // CustomCodec returns a codec for reading segments in some other compression,
 // such as LZO. Open is called for each segment with exactly its compressed
 // bytes, possibly from several goroutines. Memory is the bytes that one open
-// stream holds. An error or a panic in the stream counts as corrupt data.
+// stream holds. An error or a panic in the stream counts as corrupt data. A
+// stream that is an io.Closer is closed when its segment ends.
 func CustomCodec(name string, memory int, open func(compressed io.Reader) (io.Reader, error)) Codec {
 	openAnew := func(_, src io.Reader) (io.Reader, error) { return open(src) }
 	return Codec{&codecSpec{
 		name:            name,
 		memory:          memory,
-		newDecompressor: func() decompressor { return &streamReader{memory: memory, open: openAnew} },
+		newDecompressor: func() decompressor { return &customReader{streamReader{memory: memory, open: openAnew}} },
 	}}
 }
 

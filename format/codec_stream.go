@@ -41,6 +41,16 @@ func (r *streamReader) reset(src *storedReader, _ int64, memory int) error {
 	return nil
 }
 
+// customReader is a stream of the caller's, which may hold more than memory.
+type customReader struct{ streamReader }
+
+func (r *customReader) close() {
+	if closer, ok := r.Reader.(io.Closer); ok {
+		_ = closer.Close() // The checksum and the length are the judges of a segment.
+	}
+	r.Reader = nil
+}
+
 func openZlib(previous, src io.Reader) (io.Reader, error) {
 	if reusable, ok := previous.(zlib.Resetter); ok {
 		return previous, reusable.Reset(src, nil)

@@ -1,6 +1,7 @@
 package format
 
 import (
+	"bytes"
 	"crypto/aes"
 	"crypto/cipher"
 	"errors"
@@ -77,6 +78,7 @@ func NewDecoder(encoding Encoding) (*Decoder, error) {
 // the segment's stored length from src, even if the segment is bad, unless src
 // itself fails or the length is negative.
 func (d *Decoder) Reset(src io.Reader, segment Segment) {
+	d.closeStream()
 	d.segment, d.plain, d.err, d.tezFlag, d.payload, d.left = segment, nil, nil, noTezHeader, 0, 0
 	d.stored.reset(src)
 	if segment.StoredLength == 0 && segment.RawLength == 0 {
@@ -95,10 +97,17 @@ func (d *Decoder) Read(p []byte) (int, error) {
 	if err == nil {
 		return n, nil
 	}
+	d.closeStream()
 	if d.err = d.judge(err); d.err != io.EOF {
 		return 0, d.err
 	}
 	return n, io.EOF
+}
+
+func (d *Decoder) closeStream() {
+	if custom, ok := d.decompressor.(*customReader); ok {
+		custom.close()
+	}
 }
 
 // decode returns io.EOF along with the last byte, if the stream ends where it should.
@@ -214,11 +223,10 @@ func (d *Decoder) explainChecksum(checksum uint32) error {
 	if d.cipher != nil && !d.looksDecrypted() {
 		return d.place(newError(ErrWrongKey, "the segment decrypts to noise, or was not encrypted"))
 	}
-	err := corruptf("checksum is %08x, but the %d stored bytes give %08x", checksum, d.stored.size, d.stored.sum)
 	if d.cipher == nil && d.looksEncrypted() {
-		err.Detail += "; the segment may be encrypted, and need a spill key"
+		return d.place(newError(ErrWrongKey, "the segment looks encrypted, and no spill key was given"))
 	}
-	return d.place(err)
+	return d.place(corruptf("checksum is %08x, but the %d stored bytes give %08x", checksum, d.stored.size, d.stored.sum))
 }
 
 func (d *Decoder) looksDecrypted() bool {
@@ -229,7 +237,12 @@ func (d *Decoder) looksDecrypted() bool {
 // looksEncrypted reports whether the segment starts with a plausible offset and an IV.
 func (d *Decoder) looksEncrypted() bool {
 	head := d.stored.head
-	return len(head) >= encryptionPrefix && string(head[:4]) == "\x00\x00\x00\x00" && string(head[8:12]) != "\x00\x00\x00\x00"
+	if len(head) < encryptionPrefix || string(head[:4]) != "\x00\x00\x00\x00" {
+		return false
+	}
+	// An IV is random, and zeroed pages and small numbers are not.
+	const mostZeros = 2
+	return bytes.Count(head[8:encryptionPrefix], []byte{0}) <= mostZeros
 }
 
 func (d *Decoder) place(err *Error) error {

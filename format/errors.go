@@ -14,7 +14,7 @@ var (
 	// ErrWrongCodec means that a segment is intact, but was written with another codec.
 	ErrWrongCodec = errors.New("wrong codec")
 	// ErrWrongKey means that an encrypted segment decrypts to noise: the spill
-	// key is wrong, or the segment's clear prefix is damaged.
+	// key is wrong or absent. Damage at either end of the segment can look the same.
 	ErrWrongKey = errors.New("wrong spill key")
 	// ErrTooLarge means that a record or a codec needs more memory than is allowed.
 	ErrTooLarge = errors.New("too large for the memory limit")

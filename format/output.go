@@ -113,10 +113,11 @@ func (o *Output) Records(partition int) iter.Seq2[Record, error] {
 }
 
 func (o *Output) verifyRecords(partition int) (segment Segment, records int64, err error) {
-	segment, err = o.verify(partition, func() (err error) {
+	segment, err = o.verify(partition, func() error {
 		var reader RecordReader
 		reader.Reset(o.decoder, o.window)
-		records, _, err = reader.Survey()
+		summary, err := reader.Survey()
+		records = summary.Records
 		return err
 	})
 	return segment, records, err

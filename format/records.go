@@ -91,32 +91,38 @@ func (r *RecordReader) Next() (Record, error) {
 	return Record{Key: r.key, Value: rest[keyLength:end:end]}, nil
 }
 
-// Survey checks the rest of the payload without holding any record. It returns
-// the number of records, and the size of the largest, key and value together.
-func (r *RecordReader) Survey() (records int64, largest int, err error) {
+// Summary describes the records of a payload. Sizes are in bytes.
+type Summary struct {
+	Records int64
+	// LargestRecord counts a key and its value together.
+	LargestKey, LargestRecord int
+}
+
+// Survey checks the rest of the payload without holding any record.
+func (r *RecordReader) Survey() (Summary, error) {
+	var found Summary
 	sharedKey := len(r.key)
 	r.key = nil
-	for ; ; records++ {
-		if rest := r.window[r.next:]; len(rest) >= 2 && rest[0]|rest[1] < 0x80 && !r.inRun {
-			if size := int(rest[0]) + int(rest[1]); 2+size <= len(rest) {
-				sharedKey, r.hasKey, largest = int(rest[0]), true, max(largest, size)
-				r.next += 2 + size
-				continue
+	for {
+		var valueLength int
+		if rest := r.window[r.next:]; len(rest) >= 2 && rest[0]|rest[1] < 0x80 && !r.inRun && 2+int(rest[0])+int(rest[1]) <= len(rest) {
+			sharedKey, valueLength, r.hasKey = int(rest[0]), int(rest[1]), true
+			r.next += 2 + sharedKey + valueLength
+		} else {
+			keyLength, length, err := r.readHeader()
+			if err == io.EOF {
+				return found, nil
+			} else if err != nil {
+				return Summary{}, err
+			}
+			if valueLength = length; !r.inRun {
+				sharedKey = keyLength
+			}
+			if !r.skip(keyLength + valueLength) {
+				return Summary{}, r.fail("the payload ends inside a record of %d bytes", keyLength+valueLength)
 			}
 		}
-		keyLength, valueLength, err := r.readHeader()
-		if err == io.EOF {
-			return records, largest, nil
-		} else if err != nil {
-			return 0, 0, err
-		}
-		if !r.inRun {
-			sharedKey = keyLength
-		}
-		largest = max(largest, sharedKey+valueLength)
-		if !r.skip(keyLength + valueLength) {
-			return 0, 0, r.fail("the payload ends inside a record of %d bytes", keyLength+valueLength)
-		}
+		found = Summary{found.Records + 1, max(found.LargestKey, sharedKey), max(found.LargestRecord, sharedKey+valueLength)}
 	}
 }
 

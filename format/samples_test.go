@@ -95,7 +95,7 @@ func TestWrongSpillKeyIsNotCalledCorruption(t *testing.T) {
 			t.Errorf("%s with another key: %v", job.Name, err)
 		}
 		encoding.SpillKey = nil
-		if _, err := open(t, path, encoding).Verify(0); err == nil || !strings.Contains(err.Error(), "spill key") {
+		if _, err := open(t, path, encoding).Verify(0); !errors.Is(err, format.ErrWrongKey) {
 			t.Errorf("%s with no key: %v", job.Name, err)
 		}
 	}

@@ -162,11 +162,11 @@ func TestPayloadsAreParsedOrRefused(t *testing.T) {
 			reset(&reader)
 			got, err := drain(&reader)
 			reset(&reader)
-			count, _, surveyErr := reader.Survey()
-			accepted := err == nil && surveyErr == nil && sameRecords(got, want) && int(count) == len(want)
+			summary, surveyErr := reader.Survey()
+			accepted := err == nil && surveyErr == nil && sameRecords(got, want) && int(summary.Records) == len(want)
 			refused := errors.Is(err, format.ErrCorrupt) && errors.Is(surveyErr, format.ErrCorrupt)
 			if want != nil && !accepted || want == nil && !refused {
-				t.Errorf("%s, %s: got %q, %v; survey %d, %v", payload, name, got, err, count, surveyErr)
+				t.Errorf("%s, %s: got %q, %v; survey %v, %v", payload, name, got, err, summary, surveyErr)
 			}
 		}
 	}
@@ -221,6 +221,25 @@ func TestCodecStaysWithinItsMemory(t *testing.T) {
 	}
 	if _, err := decode(t, format.Zstd, stored, format.Segment{Extent: extent, MaxMemory: int(limit.Need)}); err != nil {
 		t.Errorf("with the %d bytes that it asked for: %v", limit.Need, err)
+	}
+}
+
+type closeCounter struct {
+	io.Reader
+	closed *int
+}
+
+func (c closeCounter) Close() error { *c.closed++; return nil }
+
+func TestCustomCodecIsUsedAndClosed(t *testing.T) {
+	closed := 0
+	codec := format.CustomCodec("doubling", 0, func(src io.Reader) (io.Reader, error) {
+		half, err := io.ReadAll(src)
+		return closeCounter{bytes.NewReader(bytes.Repeat(half, 2)), &closed}, err
+	})
+	stored, extent := sealed([]byte("ab"), 4)
+	if payload, err := decode(t, codec, stored, format.Segment{Extent: extent}); err != nil || string(payload) != "abab" || closed != 1 {
+		t.Errorf("got %q, %v, and %d closes", payload, err, closed)
 	}
 }
 

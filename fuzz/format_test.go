@@ -99,18 +99,18 @@ func FuzzRecords(f *testing.F) {
 		inMemory.ResetBytes(payload)
 		streamed.Reset(iotest.OneByteReader(bytes.NewReader(payload)), make([]byte, 1))
 		surveyed.Reset(iotest.HalfReader(bytes.NewReader(payload)), make([]byte, 24))
-		wantCount, wantLargest, surveyErr := surveyed.Survey()
-		for count, largest := int64(0), 0; ; count++ {
+		want, surveyErr := surveyed.Survey()
+		for seen := (format.Summary{}); ; seen.Records++ {
 			a, errA := inMemory.Next()
 			b, errB := streamed.Next()
 			switch {
 			case errA == nil && errB == nil && bytes.Equal(a.Key, b.Key) && bytes.Equal(a.Value, b.Value):
-				largest = max(largest, len(a.Key)+len(a.Value))
-			case errA == io.EOF && errB == io.EOF && surveyErr == nil && count == wantCount && largest == wantLargest,
+				seen.LargestKey, seen.LargestRecord = max(seen.LargestKey, len(a.Key)), max(seen.LargestRecord, len(a.Key)+len(a.Value))
+			case errA == io.EOF && errB == io.EOF && surveyErr == nil && seen == want,
 				errors.Is(errA, format.ErrCorrupt) && errors.Is(errB, format.ErrCorrupt) && errors.Is(surveyErr, format.ErrCorrupt):
 				return
 			default:
-				t.Fatalf("record %d: in memory %q, %v; streamed %q, %v; survey %d, %d, %v", count, a, errA, b, errB, wantCount, wantLargest, surveyErr)
+				t.Fatalf("after %v: in memory %q, %v; streamed %q, %v; survey %v, %v", seen, a, errA, b, errB, want, surveyErr)
 			}
 		}
 	})
