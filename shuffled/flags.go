@@ -24,13 +24,17 @@ type flags struct {
 	Listen    string   `default:"127.0.0.1:13562" placeholder:"HOST:PORT" help:"Address for Hadoop's dialect; empty turns it off (default: ${default})."`
 	TezListen string   `placeholder:"HOST:PORT" help:"Address for Tez's dialect, usually on port 13563."`
 
+	SparkListen string `placeholder:"HOST:PORT" help:"Address for Spark's external shuffle service, usually on port 7337."`
+
 	TLSCert       string `group:"Security" placeholder:"FILE" help:"PEM certificate chain. Turns on TLS; reloaded when it changes."`
 	TLSKey        string `group:"Security" placeholder:"FILE" help:"PEM private key of the certificate."`
 	TLSClientCA   string `group:"Security" placeholder:"FILE" name:"tls-client-ca" help:"PEM authorities, one of which must have signed each client's certificate."`
 	HMACAlgorithm string `group:"Security" default:"HmacSHA1" help:"Algorithm that signs requests, by Java's name."`
 	CheckOwner    bool   `group:"Security" help:"Serve only files that their application's user owns."`
 
-	MaxConnections int            `group:"Connections" placeholder:"N" help:"Most connections on each port. Beyond it Hadoop's clients are told to retry, and Tez's wait."`
+	sparkFlags `group:"Spark" embed:""`
+
+	MaxConnections int            `group:"Connections" placeholder:"N" help:"Most connections on each port. Beyond it Hadoop's clients are told to retry, and others wait."`
 	KeepAlive      bool           `group:"Connections" help:"Keep connections open even when a request does not ask."`
 	IdleTimeout    units.Duration `group:"Connections" default:"60s" help:"Close a connection that sends no request for this long."`
 	StallTimeout   units.Duration `group:"Connections" default:"5m" help:"Close a connection that takes no byte of a reply for this long."`
@@ -53,7 +57,7 @@ func parseFlags(args []string) (*flags, error) {
 	f := new(flags)
 	parser, err := kong.New(f,
 		kong.Name("shuffled"),
-		kong.Description("Serves this node's map outputs to Hadoop, Tez and the fetcher library."),
+		kong.Description("Serves this node's map outputs to Hadoop, Tez, Spark and the fetcher library."),
 		kong.DefaultEnvars("SHUFFLED"),
 		kong.Vars{"version": "shuffled " + admin.Version(), "state": control.DefaultStateDir(), "dirs": defaultDir()},
 	)
@@ -72,7 +76,7 @@ func defaultDir() string {
 
 // Validate is called by kong.
 func (f *flags) Validate() error {
-	for _, option := range [][2]string{{"--listen", f.Listen}, {"--tez-listen", f.TezListen}, {"--status-listen", f.StatusListen}} {
+	for _, option := range [][2]string{{"--listen", f.Listen}, {"--tez-listen", f.TezListen}, {"--spark-listen", f.SparkListen}, {"--status-listen", f.StatusListen}} {
 		if _, _, err := net.SplitHostPort(option[1]); option[1] != "" && err != nil {
 			return fmt.Errorf("%s: %q is not HOST:PORT, such as 127.0.0.1:13562, [::1]:13562, or :13562 for all interfaces", option[0], option[1])
 		}
@@ -100,7 +104,7 @@ func (f *flags) logger() *slog.Logger {
 
 func (f *flags) config() server.Config {
 	return server.Config{
-		Dirs: f.Dirs, StateDir: f.StateDir, Listen: f.Listen, TezListen: f.TezListen,
+		Dirs: f.Dirs, StateDir: f.StateDir, Listen: f.Listen, TezListen: f.TezListen, SparkListen: f.SparkListen,
 		TLSCert: f.TLSCert, TLSKey: f.TLSKey, TLSClientCA: f.TLSClientCA,
 		HMACAlgorithm: f.HMACAlgorithm, CheckOwner: f.CheckOwner,
 		MaxConnections: f.MaxConnections, KeepAlive: f.KeepAlive,

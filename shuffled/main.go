@@ -23,6 +23,7 @@ import (
 const (
 	hadoopSocket = "hadoop"
 	tezSocket    = "tez"
+	sparkSocket  = "spark"
 )
 
 func main() {
@@ -50,8 +51,8 @@ func run(f *flags, logger *slog.Logger) error {
 		return err
 	}
 	for name := range inherited.Listeners {
-		if name != hadoopSocket && name != tezSocket {
-			return fmt.Errorf("an inherited socket is named %q: name it %s or %s", name, hadoopSocket, tezSocket)
+		if name != hadoopSocket && name != tezSocket && name != sparkSocket {
+			return fmt.Errorf("an inherited socket is named %q: name it %s, %s or %s", name, hadoopSocket, tezSocket, sparkSocket)
 		}
 	}
 	if f.Supervise && inherited.SupervisorPID == 0 {
@@ -64,12 +65,17 @@ func runDaemon(ctx context.Context, f *flags, inherited *supervise.Inheritance, 
 	cfg := f.config()
 	cfg.Listener, cfg.TezListener = inherited.Listeners[hadoopSocket], inherited.Listeners[tezSocket]
 	cfg.SupervisorPID, cfg.Logger = inherited.SupervisorPID, logger
+	cfg.SparkListener = inherited.Listeners[sparkSocket]
+	var err error
+	if cfg.Spark, err = f.sparkConfig(); err != nil {
+		return err
+	}
 	daemon, err := server.Start(cfg)
 	if err != nil {
 		return err
 	}
 	logger.Info("serving", "version", admin.Version(), "pid", os.Getpid(),
-		"hadoop", daemon.Addr(), "tez", daemon.TezAddr(), "status", daemon.StatusAddr(), "dirs", f.Dirs, "state_dir", f.StateDir)
+		"hadoop", daemon.Addr(), "tez", daemon.TezAddr(), "spark", daemon.SparkAddr(), "status", daemon.StatusAddr(), "dirs", f.Dirs, "state_dir", f.StateDir)
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	inherited.Ready(func() { stop(errors.New("the supervisor has gone")) })
@@ -92,7 +98,7 @@ func runSupervisor(ctx context.Context, f *flags, listeners map[string]net.Liste
 			return err
 		}
 	}
-	for name, address := range map[string]string{hadoopSocket: f.Listen, tezSocket: f.TezListen} {
+	for name, address := range map[string]string{hadoopSocket: f.Listen, tezSocket: f.TezListen, sparkSocket: f.SparkListen} {
 		if address != "" && listeners[name] == nil {
 			if listeners[name], err = net.Listen("tcp", address); err != nil {
 				return err

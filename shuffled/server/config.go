@@ -24,6 +24,10 @@ type Config struct {
 	// The server closes them, even if it fails to start. Sendfile needs them to
 	// return bare TCP connections.
 	Listener, TezListener net.Listener
+	// SparkListen and SparkListener are the same for Spark's external shuffle service.
+	SparkListen   string
+	SparkListener net.Listener
+	Spark         SparkConfig
 
 	// StatusListen is the address for metrics, probes and the status page, which
 	// have neither authentication nor TLS. An empty one is off.
@@ -42,7 +46,7 @@ type Config struct {
 	CheckOwner bool
 
 	// MaxConnections bounds each port. Beyond it Hadoop's clients are told to
-	// retry and Tez's wait. By default only the process's descriptor limit does.
+	// retry and others wait. By default only the process's descriptor limit does.
 	MaxConnections int
 	// KeepAlive keeps a connection open after a reply even if the request did not ask.
 	KeepAlive bool
@@ -72,7 +76,7 @@ func (c *Config) validate() error {
 	switch {
 	case c.StateDir == "":
 		return errors.New("no state directory was given")
-	case c.Listen == "" && c.TezListen == "" && c.Listener == nil && c.TezListener == nil:
+	case c.Listen == "" && c.TezListen == "" && c.Listener == nil && c.TezListener == nil && c.SparkListen == "" && c.SparkListener == nil:
 		return errors.New("no address to listen on was given")
 	case c.MaxConnections < 0, c.MaxOpenFiles < 0, c.IndexCacheBytes < 0, c.ReadAhead < 0, c.IdleTimeout < 0, c.StallTimeout < 0:
 		return errors.New("limits and timeouts cannot be negative")

@@ -25,6 +25,7 @@ import (
 	"github.com/shuffle/shuffle/shuffled/internal/hadoop"
 	"github.com/shuffle/shuffle/shuffled/internal/monitor"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
+	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
 	"github.com/shuffle/shuffle/shuffled/internal/state"
 	"github.com/shuffle/shuffle/shuffled/internal/store"
 )
@@ -48,6 +49,9 @@ type Server struct {
 	group   *accept.Group
 	ports   map[hadoop.Dialect]*port
 
+	executors *executors.Registry
+	spark     *sparkPort // nil if it is off
+
 	admin     *http.Server
 	adminLoop sync.WaitGroup
 
@@ -68,7 +72,7 @@ type port struct {
 func Start(cfg Config) (*Server, error) {
 	s := &Server{cfg: cfg, started: time.Now(), ports: map[hadoop.Dialect]*port{}}
 	if err := s.start(); err != nil {
-		for _, listener := range []net.Listener{s.cfg.Listener, s.cfg.TezListener, s.statusListener} {
+		for _, listener := range []net.Listener{s.cfg.Listener, s.cfg.TezListener, s.cfg.SparkListener, s.statusListener} {
 			if listener != nil {
 				listener.Close()
 			}
@@ -97,11 +101,17 @@ func (s *Server) start() error {
 	if err := s.load(); err != nil {
 		return err
 	}
+	if err := s.loadSpark(); err != nil {
+		return err
+	}
 	s.sender = send.New(send.Options{StallTimeout: cfg.StallTimeout, ReadAhead: cfg.ReadAhead, DropBehind: cfg.DropBehind})
 	if err := s.bind(hadoop.Hadoop, cfg.Listen, &cfg.Listener); err != nil {
 		return err
 	}
 	if err := s.bind(hadoop.Tez, cfg.TezListen, &cfg.TezListener); err != nil {
+		return err
+	}
+	if err := s.bindSpark(); err != nil {
 		return err
 	}
 	if err := s.bindStatus(); err != nil {
@@ -117,6 +127,7 @@ func (s *Server) start() error {
 	for _, p := range s.ports {
 		s.group.Add(&p.Port)
 	}
+	s.serveSpark()
 	s.stopAccepting, s.close = sync.OnceFunc(s.group.StopAccepting), sync.OnceValue(s.release)
 	s.serveStatus()
 	s.admin = admin.NewServer(s.apps, s.status, cfg.Logger)
@@ -214,7 +225,7 @@ func (s *Server) release() error {
 	s.stopAccepting()
 	ctx, cancel := context.WithTimeout(context.Background(), cutTimeout)
 	defer cancel()
-	stuck := s.group.Cut(ctx)
+	stuck := cmp.Or(s.group.Cut(ctx), s.stopSpark(ctx))
 	if s.admin.Shutdown(ctx) != nil {
 		s.admin.Close()
 	}
@@ -259,5 +270,6 @@ func (s *Server) status() control.Status {
 			Requests: stats.Requests, Segments: stats.Segments, Bytes: stats.Bytes, Errors: stats.Errors,
 		}
 	}
+	s.addSparkStatus(&status)
 	return status
 }

@@ -53,6 +53,10 @@ func printStatus(dst io.Writer, s control.Status) error {
 			row(name+" errors", "%s: %d", kind, p.Errors[kind])
 		}
 	}
+	if s.Spark != nil {
+		row("spark executors", "%d", s.Spark.Executors)
+		row("spark authentication", "%t", s.Spark.Authenticate)
+	}
 	row("sent", "%s by sendfile, %s gathered, %s copied", mebibytes(s.Sent.Sendfile), mebibytes(s.Sent.Gathered), mebibytes(s.Sent.Copied))
 	row("index cache", "%s; hits %d, misses %d", mebibytes(s.IndexCache.Bytes), s.IndexCache.Hits, s.IndexCache.Misses)
 	row("open files", "%d", s.OpenFiles)

@@ -1,0 +1,58 @@
+package main
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"github.com/shuffle/shuffle/internal/units"
+	"github.com/shuffle/shuffle/shuffled/server"
+)
+
+type sparkFlags struct {
+	SparkAuthenticate bool           `help:"Serve no Spark client before it authenticates, with its application's secret or the shared one."`
+	SparkSecretFile   string         `placeholder:"FILE" help:"File that holds spark.authenticate.secret, for applications without their own. Implies --spark-authenticate."`
+	SparkAESVersion   int            `name:"spark-aes-version" enum:"1,2" default:"1" help:"The clients' spark.network.crypto.authEngineVersion: 1 or 2."`
+	SparkRequireAES   bool           `name:"spark-require-aes" help:"Refuse SASL, which does not encrypt. Implies --spark-authenticate."`
+	SparkNoTLS        bool           `name:"spark-no-tls" help:"Exempt Spark's port from --tls-cert. Spark 3.5 cannot use TLS."`
+	SparkSweepAfter   units.Duration `placeholder:"TIME" help:"Delete the files of a Spark application that has been idle for this long (default: never)."`
+}
+
+func (f sparkFlags) sparkConfig() (cfg server.SparkConfig, err error) {
+	cfg = server.SparkConfig{
+		Authenticate: f.SparkAuthenticate, AESVersion: f.SparkAESVersion, RequireAES: f.SparkRequireAES,
+		NoTLS: f.SparkNoTLS, SweepAfter: time.Duration(f.SparkSweepAfter),
+	}
+	if f.SparkSecretFile != "" {
+		if cfg.Secret, err = readSecret(f.SparkSecretFile); err != nil {
+			return cfg, fmt.Errorf("--spark-secret-file: %w", err)
+		}
+	}
+	return cfg, nil
+}
+
+// readSecret returns a text file's content, without a byte-order mark or a final line end.
+func readSecret(path string) ([]byte, error) {
+	const maxSize = 64 << 10
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	text, err := io.ReadAll(io.LimitReader(file, maxSize+1))
+	secret := bytes.TrimPrefix(text, []byte("\uFEFF"))
+	secret = bytes.TrimSuffix(bytes.TrimSuffix(secret, []byte("\n")), []byte("\r"))
+	switch {
+	case err != nil:
+		return nil, err
+	case len(text) > maxSize:
+		return nil, fmt.Errorf("%s has more than %d bytes", path, maxSize)
+	case len(secret) == 0:
+		return nil, fmt.Errorf("%s is empty", path)
+	case bytes.IndexByte(secret, 0) >= 0:
+		return nil, fmt.Errorf("%s is not text in UTF-8", path)
+	}
+	return secret, nil
+}
