@@ -8,55 +8,24 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
+
+	"github.com/shuffle/shuffle/shuffled/control"
 )
-
-// maxDiskWait is how long a call queues for a disk before the disk is taken to
-// be hung. It is just under the time that stock clients wait for a reply.
-const maxDiskWait = 170 * time.Second
-
-var errDiskHung = errors.New("earlier calls to this disk have not returned")
 
 // Disk is one local directory. It bounds the system calls in flight beneath it:
 // each holds a thread, and on a hung device none obeys a deadline.
 type Disk struct {
 	path     string
 	maxCalls int32
-	calls    atomic.Int32  // in flight, and waiting
-	turns    chan struct{} // hands a finished call's place to a waiter
+	health   atomic.Pointer[control.DiskStatus] // nil until the disk is watched
+	calls    atomic.Int64                       // see oneEnded
+	queue    fairQueue
+	// overtaken counts the searches that have gone on to other disks, and still await this one.
+	overtaken atomic.Int32
 }
 
 // Path returns the directory's absolute path, with symbolic links resolved.
 func (d *Disk) Path() string { return d.path }
-
-// enter waits for a turn, which leave gives back. It takes no lock unless the disk is saturated.
-func (d *Disk) enter() error {
-	if d.calls.Add(1) <= d.maxCalls {
-		return nil
-	}
-	timeout := time.NewTimer(maxDiskWait)
-	defer timeout.Stop()
-	select {
-	case <-d.turns:
-		return nil
-	case <-timeout.C:
-	}
-	for {
-		calls := d.calls.Load()
-		if calls <= d.maxCalls { // A call that just left has already counted on us.
-			<-d.turns
-			return nil
-		}
-		if d.calls.CompareAndSwap(calls, calls-1) {
-			return fmt.Errorf("%s: %w", d.path, errDiskHung)
-		}
-	}
-}
-
-func (d *Disk) leave() {
-	if d.calls.Add(-1) >= d.maxCalls {
-		d.turns <- struct{}{}
-	}
-}
 
 // prepareDirs creates the local directories and resolves their paths. One that
 // cannot be used goes to warn, as a dead disk must not keep the others from serving.
@@ -95,11 +64,24 @@ func prepareDirs(dirs []string, warn func(error)) ([]string, error) {
 	return paths, nil
 }
 
-func makeDir(path string) (resolved string, err error) {
-	if err := os.MkdirAll(path, 0o755); err != nil {
-		return "", err
+// makeDir gives up on a disk that hangs.
+func makeDir(path string) (string, error) {
+	const patience = 10 * time.Second
+	var resolved string
+	result := make(chan error, 1)
+	go func() {
+		err := os.MkdirAll(path, 0o755)
+		if err == nil {
+			resolved, err = filepath.EvalSymlinks(path)
+		}
+		result <- err
+	}()
+	select {
+	case err := <-result:
+		return resolved, err
+	case <-time.After(patience):
+		return "", fmt.Errorf("it has not answered in %v", patience)
 	}
-	return filepath.EvalSymlinks(path)
 }
 
 // within reports whether path is dir or lies beneath it.

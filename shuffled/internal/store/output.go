@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"slices"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -35,6 +34,8 @@ type Spec struct {
 	ReadIndex func(name string, r io.ReaderAt, size int64) (format.Index, error)
 	// Owner, unless nil, is the user id that must own both files.
 	Owner *uint32
+	// App is whose turns on the disk the files' reads take.
+	App string
 }
 
 // Output is an index and the data file of the same generation. It never changes.
@@ -56,7 +57,7 @@ func (o *Output) Extents(first, last int) ([]format.Extent, error) {
 		if first < 0 {
 			absent = first
 		}
-		return nil, fmt.Errorf("%w: %d, where the output has %d", ErrNoPartition, absent, len(o.index))
+		return nil, fmt.Errorf("%w: %d, where the output has %d (%s)", ErrNoPartition, absent, len(o.index), o.data.Name())
 	}
 	extents, size := o.index[first:last+1], o.data.id.size
 	for i, extent := range extents {
@@ -90,7 +91,7 @@ func (s *Store) read(spec Spec) (*Output, error) {
 		output := &Output{data: &File{table: &s.table}}
 		output.data.users.Store(closed)
 		var err error
-		output.indexFile, err = find(s.disks, spec.Index, spec.Owner, func(found pinned, fd int) (err error) {
+		output.indexFile, err = find(s.disks, spec.Index, &spec, func(found pinned, fd int) (err error) {
 			name := found.disk.join(found.name)
 			file := indexReader{fd: fd, name: name}
 			defer unix.Close(fd)
@@ -100,7 +101,7 @@ func (s *Store) read(spec Spec) (*Output, error) {
 		if err != nil {
 			return nil, err
 		}
-		_, err = find(s.startingWith(output.indexFile.disk), spec.Data, spec.Owner, func(found pinned, fd int) error {
+		err = s.findData(output.indexFile.disk, &spec, func(found pinned, fd int) error {
 			output.data.pinned = found
 			s.table.insert(output.data, fd)
 			output.data.users.Add(-1)
@@ -115,54 +116,6 @@ func (s *Store) read(spec Spec) (*Output, error) {
 		}
 	}
 	return nil, fmt.Errorf("%s: %w each time it was read", spec.Index.Name, ErrReplaced)
-}
-
-// startingWith puts an index's disk first, so that the data file beside it is
-// preferred to one of the same name elsewhere.
-func (s *Store) startingWith(disk *Disk) []*Disk {
-	i := slices.Index(s.disks, disk)
-	return slices.Concat(s.disks[i:i+1], s.disks[:i], s.disks[i+1:])
-}
-
-// find opens path on the first disk that has it, and hands the descriptor over
-// to take, within the same turn on that disk. A disk that fails is passed over,
-// and its error stands only if no other has the file.
-func find(disks []*Disk, path Path, owner *uint32, take func(found pinned, fd int) error) (pinned, error) {
-	if path.Disk != nil {
-		disks = []*Disk{path.Disk}
-	}
-	var failure error
-	for _, disk := range disks {
-		found := pinned{disk: disk, name: path.Name}
-		opened, err := found.pin(owner, take)
-		if opened {
-			return found, err
-		}
-		if failure == nil && !isAbsent(err) {
-			failure = err
-		}
-	}
-	if failure == nil {
-		failure = fmt.Errorf("%s: %w", path.Name, ErrMissing)
-	}
-	return pinned{}, failure
-}
-
-// pin opens the file, records its identity, and calls take.
-func (p *pinned) pin(owner *uint32, take func(found pinned, fd int) error) (opened bool, err error) {
-	if err := p.disk.enter(); err != nil {
-		return false, err
-	}
-	defer p.disk.leave()
-	var fd int
-	if fd, p.id, err = p.disk.openFile(p.name); err != nil {
-		return false, err
-	}
-	if owner != nil && p.id.owner != *owner {
-		unix.Close(fd)
-		return true, fmt.Errorf("%s: %w: uid %d, but the application's user has uid %d", p.disk.join(p.name), ErrWrongOwner, p.id.owner, *owner)
-	}
-	return true, take(*p, fd)
 }
 
 // indexReader reads a bare descriptor. An [os.File] would cost two more system calls.

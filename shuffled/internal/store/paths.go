@@ -85,7 +85,7 @@ func (p Path) unlink(flags int) error {
 
 // withDir calls use with the open directory, within a turn on its disk.
 func (p Path) withDir(flags int, use func(dir *os.File) error) error {
-	if err := p.Disk.enter(); err != nil {
+	if err := p.Disk.enter(housekeeping); err != nil {
 		return err
 	}
 	defer p.Disk.leave()
@@ -105,7 +105,7 @@ func (f *File) Size() int64 { return f.id.size }
 // than of a file, so that a later try may succeed.
 func MayPass(err error) bool {
 	for _, passing := range []error{
-		errDiskHung, ErrReplaced,
+		errDiskHung, errIsolated, ErrReplaced,
 		unix.EMFILE, unix.ENFILE, unix.ENOMEM, unix.EAGAIN, unix.EINTR, unix.EIO, unix.ETIMEDOUT, unix.ESTALE,
 	} {
 		if errors.Is(err, passing) {

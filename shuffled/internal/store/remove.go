@@ -17,7 +17,7 @@ const maxRemoveDepth = 16
 func (s *Store) Remove(dir string, match func(name string) bool) error {
 	var failures []error
 	for _, disk := range s.disks {
-		if err := disk.remove(dir, match); err != nil && !isAbsent(err) {
+		if err := disk.await(func() error { return disk.remove(dir, match) }); err != nil && !isAbsent(err) {
 			failures = append(failures, fmt.Errorf("deleting in %s: %w", disk.join(dir), err))
 		}
 	}
@@ -31,7 +31,7 @@ func (s *Store) Remove(dir string, match func(name string) bool) error {
 }
 
 func (d *Disk) remove(dir string, match func(string) bool) error {
-	if err := d.enter(); err != nil {
+	if err := d.enter(housekeeping); err != nil {
 		return err
 	}
 	defer d.leave()
@@ -39,11 +39,11 @@ func (d *Disk) remove(dir string, match func(string) bool) error {
 	if err != nil {
 		return err
 	}
-	return removeEntries(fd, match, 0)
+	return d.removeEntries(fd, match, 0)
 }
 
 // removeEntries closes fd. It carries on past a failure, and returns the first.
-func removeEntries(fd int, match func(string) bool, depth int) error {
+func (d *Disk) removeEntries(fd int, match func(string) bool, depth int) error {
 	dir := os.NewFile(uintptr(fd), ".")
 	defer dir.Close()
 	names, failure := dir.Readdirnames(0)
@@ -51,14 +51,15 @@ func removeEntries(fd int, match func(string) bool, depth int) error {
 		if !match(name) {
 			continue
 		}
-		if err := removeTree(fd, name, depth); err != nil && !errors.Is(err, unix.ENOENT) && failure == nil {
+		d.progress()
+		if err := d.removeTree(fd, name, depth); err != nil && !errors.Is(err, unix.ENOENT) && failure == nil {
 			failure = fmt.Errorf("%s: %w", name, err)
 		}
 	}
 	return failure
 }
 
-func removeTree(parent int, name string, depth int) error {
+func (d *Disk) removeTree(parent int, name string, depth int) error {
 	fd, err := unix.Openat(parent, name, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
 	if err == unix.ENOTDIR || err == unix.ELOOP {
 		return unix.Unlinkat(parent, name, 0)
@@ -70,7 +71,7 @@ func removeTree(parent int, name string, depth int) error {
 		unix.Close(fd)
 		return fmt.Errorf("directories nest more than %d deep", maxRemoveDepth)
 	}
-	if err := removeEntries(fd, func(string) bool { return true }, depth+1); err != nil {
+	if err := d.removeEntries(fd, func(string) bool { return true }, depth+1); err != nil {
 		return err
 	}
 	return unix.Unlinkat(parent, name, unix.AT_REMOVEDIR)

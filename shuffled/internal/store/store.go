@@ -72,7 +72,7 @@ func Open(cfg Config) (*Store, error) {
 	s.table.limit = max(cfg.MaxOpenFiles, 2*len(paths))
 	maxCalls := min(maxCallsPerDisk, s.table.limit/(2*len(paths)))
 	for _, path := range paths {
-		s.disks = append(s.disks, &Disk{path: path, maxCalls: int32(maxCalls), turns: make(chan struct{})})
+		s.disks = append(s.disks, &Disk{path: path, maxCalls: int32(maxCalls)})
 	}
 	s.sweeper.Go(s.sweep)
 	return s, nil

@@ -206,7 +206,7 @@ func TestAHungDiskHoldsFewThreadsAndSparesTheOthers(t *testing.T) {
 		recovered := make(chan struct{})
 		var entered, refused atomic.Int32
 		call := func() {
-			if err := hung.enter(); errors.Is(err, errDiskHung) {
+			if err := hung.enter("app"); errors.Is(err, errDiskHung) {
 				refused.Add(1)
 				return
 			}
@@ -218,7 +218,7 @@ func TestAHungDiskHoldsFewThreadsAndSparesTheOthers(t *testing.T) {
 			go call()
 		}
 		synctest.Wait()
-		rig.Check(t, healthy.enter())
+		rig.Check(t, healthy.enter("app"))
 		healthy.leave()
 		time.Sleep(maxDiskWait + time.Second)
 		if entered.Load() != 2 || refused.Load() != 8 {
@@ -229,8 +229,8 @@ func TestAHungDiskHoldsFewThreadsAndSparesTheOthers(t *testing.T) {
 		synctest.Wait()
 		close(recovered)
 		synctest.Wait()
-		if entered.Load() != 3 || hung.calls.Load() != 0 {
-			t.Errorf("after recovery %d calls were made, and %d are counted", entered.Load(), hung.calls.Load())
+		if entered.Load() != 3 || hung.Status().Calls != 0 {
+			t.Errorf("after recovery %d calls were made, and %d are counted", entered.Load(), hung.Status().Calls)
 		}
 	})
 }

@@ -16,13 +16,14 @@ var ErrReplaced = errors.New("the file was replaced")
 type pinned struct {
 	disk *Disk
 	name string
+	app  string
 	id   identity
 }
 
 // unchanged reports whether the name still leads to that generation. Links may
 // be followed here, since all that can pass is the file that we opened without them.
 func (p *pinned) unchanged() bool {
-	if p.disk.enter() != nil {
+	if p.disk.enter(p.app) != nil {
 		return false
 	}
 	defer p.disk.leave()
@@ -52,7 +53,7 @@ func (f *File) Name() string { return f.disk.join(f.name) }
 // Acquire returns a descriptor for one call that does not wait on the network,
 // after which the caller must Release it. Others share it: use explicit offsets.
 func (f *File) Acquire() (fd int, err error) {
-	if err := f.disk.enter(); err != nil {
+	if err := f.disk.enter(f.app); err != nil {
 		return -1, err
 	}
 	if f.share() {
