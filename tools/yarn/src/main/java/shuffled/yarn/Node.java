@@ -102,7 +102,7 @@ final class Node {
       if (requirements.tls) {
         TlsPolicy.check(settings.conf);
       }
-      boolean ours = settings.managed && (supervisor.isRunning() || !control.answers());
+      boolean ours = settings.managed && !supervisor.isDisplaced();
       Status status = ours ? runOwnDaemon(requirements) : awaitOtherDaemon();
       try {
         requirements.check(status);

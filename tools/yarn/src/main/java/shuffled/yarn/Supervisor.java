@@ -23,7 +23,7 @@ import org.slf4j.LoggerFactory;
  */
 final class Supervisor {
   private static final Logger LOG = LoggerFactory.getLogger(Supervisor.class);
-  private static final long POLL_MILLIS = 20;
+  private static final long POLL_MILLIS = 50;
 
   /** The shell records its id and then becomes the daemon, in a session of its own. */
   private static final String LAUNCHER = "echo $$ >\"$0\" && exec setsid \"$@\"";
@@ -46,6 +46,20 @@ final class Supervisor {
 
   boolean isRunning() {
     return (launched != null && launched.isAlive()) || !arguments().isEmpty();
+  }
+
+  /** Returns whether a daemon that something else started has the state directory. */
+  boolean isDisplaced() {
+    return !isRunning() && !orphanAnswers() && control.answers();
+  }
+
+  /** The daemon of a supervisor that was killed lives on until its transfers have finished. */
+  private boolean orphanAnswers() {
+    try {
+      return control.status().supervisorPid() == pid();
+    } catch (IOException | NumberFormatException none) {
+      return false;
+    }
   }
 
   /** Returns the arguments that it runs with, or none if it is not running. */
@@ -72,6 +86,10 @@ final class Supervisor {
       if (isRunning()) {
         LOG.info("Restarting shuffled, which closes its ports for a moment: its settings have changed");
         stop();
+      }
+      long deadline = System.nanoTime() + settings.startTimeout.toNanos();
+      while (orphanAnswers() && deadline - System.nanoTime() > 0) {
+        Thread.sleep(POLL_MILLIS);
       }
       launch(wanted);
     }
