@@ -141,8 +141,13 @@ func (c cluster) runThrough(t *testing.T, protocol string, job rig.Job) {
 	t.Helper()
 	before := c.served(t, protocol)
 	history := finish(t, c.submit(t, job))
-	if served := c.served(t, protocol) - before; served == 0 || served != history.ShuffledBytes {
-		t.Errorf("the daemons sent %d bytes, and the job took in %d", served, history.ShuffledBytes)
+	want := history.ShuffledBytes
+	if job.Settings[encryptSpills] == "true" {
+		const uncounted = 24 // the offset and IV in front of each segment
+		want += uncounted * history.Counters["SHUFFLED_MAPS"]
+	}
+	if served := c.served(t, protocol) - before; served == 0 || served != want {
+		t.Errorf("the daemons sent %d bytes, and the job took in %d", served, want)
 	}
 	expectUndisturbed(t, history)
 }

@@ -10,12 +10,16 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/shuffle/shuffle/bench/engines/rig"
 	"github.com/shuffle/shuffle/fetcher"
 )
 
-const storePassword = "not-a-secret"
+const (
+	storePassword = "not-a-secret"
+	encryptSpills = "mapreduce.job.encrypted-intermediate-data"
+)
 
 func keytool(t *testing.T, store string, args ...string) []byte {
 	t.Helper()
@@ -48,7 +52,8 @@ func TestKerberosWithEncryptedShuffle(t *testing.T) {
 	_, files := newKeyStore(t)
 	files["core-site.xml"] = rig.Settings{"hadoop.ssl.require.client.cert": "true"}
 	files["mapred-site.xml"] = rig.Settings{"mapreduce.shuffle.ssl.enabled": "true"}
-	files["tez-site.xml"] = rig.Settings{"tez.runtime.shuffle.ssl.enable": "true"}
+	// Tez's tasks take these from the job, and do not read ssl-client.xml.
+	files["tez-site.xml"] = files["ssl-client.xml"].With(rig.Settings{"tez.runtime.shuffle.ssl.enable": "true"})
 	files["yarn-site.xml"] = bothServices.With(rig.Settings{"tez.shuffle.ssl.enabled": "true"})
 	config := rig.ClusterConfig{Files: files}
 	kdc, err := tools.StartKDC(bounded(t), newDir(t, "kdc"), &config)
@@ -61,8 +66,7 @@ func TestKerberosWithEncryptedShuffle(t *testing.T) {
 
 	t.Run("mapreduce_with_encrypted_spills", func(t *testing.T) {
 		words := smallCount(t)
-		job := words.job(rig.MapReduce, 1, rig.Settings{"mapreduce.job.encrypted-intermediate-data": "true"})
-		c.runThrough(t, "hadoop", job)
+		c.runThrough(t, "hadoop", words.job(rig.MapReduce, 1, rig.Settings{encryptSpills: "true"}))
 		words.check(t)
 	})
 	t.Run("tez", func(t *testing.T) {
@@ -79,12 +83,29 @@ func TestTezServiceBesideTheStockHandler(t *testing.T) {
 		"yarn-site.xml": services.With(rig.Settings{
 			"yarn.nodemanager.health-checker.scripts":              "shuffled",
 			"yarn.nodemanager.health-checker.shuffled.path":        filepath.Join(tools.Root, "tools/yarn/shuffled-health.sh"),
-			"yarn.nodemanager.health-checker.shuffled.opts":        "${yarn.nodemanager.recovery.dir}/shuffled 0",
+			"yarn.nodemanager.health-checker.shuffled.opts":        "${yarn.nodemanager.recovery.dir}/shuffled,0",
 			"yarn.nodemanager.health-checker.shuffled.interval-ms": "500",
 			"yarn.nodemanager.health-checker.shuffled.timeout-ms":  "120000",
 		}),
 	}})
 
+	t.Run("the_node_is_unhealthy_while_the_daemon_is_down", func(t *testing.T) {
+		awaitReport := func(state, text string) {
+			since := time.Now().UnixMilli()
+			eventually(t, func() error {
+				report, err := c.Nodes[0].Report(t.Context())
+				if err == nil && (report.LastHealthUpdate < since || report.State != state || !strings.Contains(report.HealthReport, text)) {
+					err = fmt.Errorf("the ResourceManager sees %+v", report)
+				}
+				return err
+			})
+		}
+		awaitReport("RUNNING", "") // The script first ran before there was a daemon.
+		_, revive := c.killDaemons(t)
+		awaitReport("UNHEALTHY", "shuffled has not answered")
+		revive()
+		awaitReport("RUNNING", "")
+	})
 	t.Run("signs_with_the_configured_algorithm", func(t *testing.T) {
 		if got := c.daemons(t)[0].HMACAlgorithm; got != "HmacSHA256" {
 			t.Errorf("the daemon signs with %s", got)
@@ -93,21 +114,6 @@ func TestTezServiceBesideTheStockHandler(t *testing.T) {
 		c.runThrough(t, "tez", words.job(rig.Tez, 1))
 		words.check(t)
 		c.awaitNoApps(t)
-	})
-	t.Run("the_node_is_unhealthy_while_the_daemon_is_down", func(t *testing.T) {
-		awaitReport := func(state, text string) {
-			eventually(t, func() error {
-				report, err := c.Nodes[0].Report(t.Context())
-				if err == nil && (report.State != state || !strings.Contains(report.HealthReport, text)) {
-					err = fmt.Errorf("the ResourceManager sees %+v", report)
-				}
-				return err
-			})
-		}
-		_, revive := c.killDaemons(t)
-		awaitReport("UNHEALTHY", "shuffled has not answered")
-		revive()
-		awaitReport("RUNNING", "")
 	})
 }
 
