@@ -26,13 +26,13 @@ import (
 
 func TestEverySettingComesFromItsFlagOrItsVariable(t *testing.T) {
 	settings := map[string]string{
-		"dirs": "a,b", "state-dir": "s", "listen": "", "tez-listen": "[::1]:13563",
+		"dirs": "a\xe9,b", "state-dir": "s\xe9", "listen": "", "tez-listen": "[::1]:13563",
 		"tls-cert": "c", "tls-key": "k", "tls-client-ca": "ca", "hmac-algorithm": "HmacSHA256", "check-owner": "true",
 		"max-connections": "7", "keep-alive": "true", "idle-timeout": "5000ms", "stall-timeout": "1.5m",
 		"index-cache": "10m", "max-open-files": "9", "read-ahead": "4MiB", "drop-behind": "true",
 	}
 	want := server.Config{
-		Dirs: []string{"a", "b"}, StateDir: "s", TezListen: "[::1]:13563",
+		Dirs: []string{"a\xe9", "b"}, StateDir: "s\xe9", TezListen: "[::1]:13563",
 		TLSCert: "c", TLSKey: "k", TLSClientCA: "ca", HMACAlgorithm: "HmacSHA256", CheckOwner: true,
 		MaxConnections: 7, KeepAlive: true, IdleTimeout: 5 * time.Second, StallTimeout: 90 * time.Second,
 		IndexCacheBytes: 10 << 20, MaxOpenFiles: 9, ReadAhead: 4 << 20, DropBehind: true,
