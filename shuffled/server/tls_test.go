@@ -2,57 +2,30 @@ package server_test
 
 import (
 	"bytes"
-	"crypto/ed25519"
 	"crypto/tls"
-	"crypto/x509"
-	"encoding/pem"
 	"io"
 	"log/slog"
-	"math/big"
-	"net"
 	"net/http"
 	"os"
-	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
+	"github.com/shuffle/shuffle/internal/testcert"
 	"github.com/shuffle/shuffle/shuffled/control"
 	rig "github.com/shuffle/shuffle/shuffled/internal/testrig"
 	"github.com/shuffle/shuffle/shuffled/server"
 )
 
-// identity is a self-signed certificate for loopback, in files and in memory.
-type identity struct {
-	certFile, keyFile string
-	pair              tls.Certificate
-	roots             *x509.CertPool
-}
+type identity struct{ testcert.Identity }
 
-func newIdentity(t *testing.T) identity {
-	public, private, err := ed25519.GenerateKey(nil)
-	rig.Check(t, err)
-	template := &x509.Certificate{SerialNumber: big.NewInt(1), NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
-	cert, err := x509.CreateCertificate(nil, template, template, public, private)
-	rig.Check(t, err)
-	key, err := x509.MarshalPKCS8PrivateKey(private)
-	rig.Check(t, err)
-	dir := t.TempDir()
-	id := identity{certFile: filepath.Join(dir, "cert.pem"), keyFile: filepath.Join(dir, "key.pem"), roots: x509.NewCertPool()}
-	rig.Check(t, os.WriteFile(id.certFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), 0o600))
-	rig.Check(t, os.WriteFile(id.keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}), 0o600))
-	id.pair, err = tls.LoadX509KeyPair(id.certFile, id.keyFile)
-	rig.Check(t, err)
-	id.roots.AddCert(id.pair.Leaf)
-	return id
-}
+func newIdentity(t *testing.T) identity { return identity{testcert.New(t)} }
 
-func (id identity) serve(cfg *server.Config) { cfg.TLSCert, cfg.TLSKey = id.certFile, id.keyFile }
+func (id identity) serve(cfg *server.Config) { cfg.TLSCert, cfg.TLSKey = id.CertFile, id.KeyFile }
 
 // dial trusts this identity alone, and shows the given certificates.
 func (id identity) dial(t *testing.T, address string, own ...tls.Certificate) *rig.Client {
-	config := &tls.Config{RootCAs: id.roots, ServerName: "127.0.0.1", Certificates: own}
+	config := &tls.Config{RootCAs: id.Roots, ServerName: "127.0.0.1", Certificates: own}
 	return rig.NewClient(t, tls.Client(rig.Dial(t, address).Conn, config))
 }
 
@@ -122,23 +95,23 @@ func TestARenewedCertificateIsUsedOnceItsKeyHasArrived(t *testing.T) {
 	old, renewed := newIdentity(t), newIdentity(t)
 	var log logBuffer
 	n := startNode(t, old.serve, log.attach)
-	rig.Check(t, os.Rename(renewed.certFile, old.certFile))
+	rig.Check(t, os.Rename(renewed.CertFile, old.CertFile))
 	rig.Eventually(t, "the mismatched pair is noticed", func() bool {
 		if !old.isServedAt(t, n.Addr()) {
 			t.Fatal("half a renewal broke the old certificate")
 		}
 		return strings.Contains(log.String(), "keeping the earlier TLS files")
 	})
-	rig.Check(t, os.Rename(renewed.keyFile, old.keyFile))
+	rig.Check(t, os.Rename(renewed.KeyFile, old.KeyFile))
 	rig.Eventually(t, "the new certificate is served", func() bool { return renewed.isServedAt(t, n.TezAddr()) })
 }
 
 func TestClientCertificatesCanBeRequired(t *testing.T) {
 	id, trusted, stranger := newIdentity(t), newIdentity(t), newIdentity(t)
-	n := startNode(t, id.serve, func(cfg *server.Config) { cfg.TLSClientCA = trusted.certFile })
+	n := startNode(t, id.serve, func(cfg *server.Config) { cfg.TLSClientCA = trusted.CertFile })
 	output, _ := n.put("m", 10)
-	id.dial(t, n.Addr(), trusted.pair).Get("map=m&reduce=0").Expect(t, rig.HadoopBody(0, output))
-	for _, client := range []*rig.Client{id.dial(t, n.Addr()), id.dial(t, n.Addr(), stranger.pair)} {
+	id.dial(t, n.Addr(), trusted.Pair).Get("map=m&reduce=0").Expect(t, rig.HadoopBody(0, output))
+	for _, client := range []*rig.Client{id.dial(t, n.Addr()), id.dial(t, n.Addr(), stranger.Pair)} {
 		_, _ = client.Write(client.Request("map=m&reduce=0")) // The refusal may come before or after this.
 		if reply, err := io.ReadAll(client); err == nil || len(reply) > 0 {
 			t.Errorf("an untrusted client got %q, %v", reply, err)
