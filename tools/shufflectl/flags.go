@@ -3,27 +3,14 @@ package main
 import (
 	"context"
 	"fmt"
-	"reflect"
 	"regexp"
 	"strconv"
 	"time"
-
-	"github.com/alecthomas/kong"
 
 	"github.com/shuffle/shuffle/format"
 	"github.com/shuffle/shuffle/internal/units"
 	"github.com/shuffle/shuffle/shuffled/control"
 )
-
-// decodeString takes the place of kong's own, which replaces bytes that are not
-// UTF-8, and so would name another file or map.
-func decodeString(ctx *kong.DecodeContext, target reflect.Value) error {
-	token, err := ctx.Scan.PopValue("string")
-	if err == nil {
-		target.SetString(token.String())
-	}
-	return err
-}
 
 type daemonFlags struct {
 	StateDir string         `env:"SHUFFLED_STATE_DIR" default:"${state_dir}" help:"The daemon's state directory."`

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"regexp"
 )
 
 const (
@@ -17,6 +18,9 @@ const (
 
 // errNotText marks a file that people might take for text, but that is not read as such.
 var errNotText = errors.New("not plain text")
+
+// bzip2Magic has the level of compression in its middle.
+var bzip2Magic = regexp.MustCompile(`^BZh[1-9]1AY&SY`)
 
 // checkIsText recognises, from their first bytes, the files that would otherwise
 // be read as nonsense without complaint.
@@ -30,12 +34,15 @@ func checkIsText(head []byte) error {
 		{"\x1f\x8b\x08", "gzip", decompress},
 		{"\x28\xb5\x2f\xfd", "zstd", decompress},
 		{"\xfd7zXZ\x00", "xz", decompress},
-		{"BZh91AY&SY", "bzip2", decompress},
+		{"\x04\x22\x4d\x18", "lz4", decompress},
 		{"PK\x03\x04", "a zip archive or a spreadsheet", "extract or export the text"},
 	} {
 		if bytes.HasPrefix(head, []byte(kind.magic)) {
 			return fmt.Errorf("it is %s, %w: %s", kind.name, errNotText, kind.fix)
 		}
+	}
+	if bzip2Magic.Match(head) {
+		return fmt.Errorf("it is bzip2, %w: %s", errNotText, decompress)
 	}
 	if looksLikeUTF16(head[:min(len(head), sniffSize)]) {
 		return fmt.Errorf("it looks like UTF-16, %w: %s", errNotText, convert)

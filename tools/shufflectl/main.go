@@ -7,13 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/signal"
-	"reflect"
 	"runtime/debug"
-	"syscall"
 
 	"github.com/alecthomas/kong"
 
+	"github.com/shuffle/shuffle/internal/verbatim"
 	"github.com/shuffle/shuffle/shuffled/control"
 )
 
@@ -30,11 +28,7 @@ type commands struct {
 }
 
 func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
-	context.AfterFunc(ctx, stop) // A second signal does not wait for the clean-up.
-	// A closed pipe must be an error like any other, or temporary files would stay.
-	signal.Ignore(syscall.SIGPIPE)
-
+	ctx := watchSignals()
 	console := newConsole(ctx)
 	err := run(ctx, console, os.Args[1:])
 	if err != nil && ctx.Err() != nil {
@@ -52,7 +46,7 @@ func run(ctx context.Context, console *console, args []string) error {
 		kong.Description("Register applications with shuffled, and write, fetch and examine map outputs."),
 		kong.ConfigureHelp(kong.HelpOptions{Compact: true}),
 		kong.Vars{"version": "shufflectl " + version(), "state_dir": control.DefaultStateDir()},
-		kong.KindMapper(reflect.String, kong.MapperFunc(decodeString)),
+		verbatim.Strings(), verbatim.Lists(),
 		kong.BindTo(ctx, (*context.Context)(nil)),
 		kong.Bind(console),
 	)

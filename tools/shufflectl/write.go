@@ -9,6 +9,8 @@ import (
 	"io/fs"
 	"os"
 	"sync/atomic"
+	"syscall"
+	"time"
 
 	"github.com/shuffle/shuffle/format"
 	"github.com/shuffle/shuffle/internal/units"
@@ -35,12 +37,12 @@ type writeTally struct {
 	records, bytes atomic.Int64
 	merging        atomic.Bool
 	// These are the numbers of the first lines that may not be what the user meant, or 0.
-	firstWithoutTab, firstWithCR int
+	firstWithoutTab, firstWithCR, firstWithMark int
 }
 
 func (c *writeCommand) Run(ctx context.Context, console *console) error {
-	if c.Memory == 0 {
-		return usagef("--memory cannot be 0")
+	if err := checkMemory(c.Memory); err != nil {
+		return err
 	}
 	in, err := openInput(ctx, c.File)
 	if err != nil {
@@ -63,22 +65,36 @@ func (c *writeCommand) Run(ctx context.Context, console *console) error {
 	} else {
 		defer console.showProgress(func() string { return tally.describe(in.size) })()
 	}
+	started := time.Now()
 	if err := c.appendLines(writer, in, &tally); err != nil {
 		return err
+	}
+	if in.size == 0 {
+		if err := awaitLateSignal(ctx, time.Since(started)); err != nil {
+			return err
+		}
 	}
 	tally.merging.Store(true)
 	result, err := writer.Commit(ctx)
 	if err != nil {
 		return err
 	}
-	if tally.firstWithCR > 0 {
-		console.warnf("line %d is the first with a CR inside it, which was kept as data", tally.firstWithCR)
-	}
-	if tally.firstWithoutTab > 0 {
-		console.warnf("line %d is the first with no tab; such a line is all key, with an empty value", tally.firstWithoutTab)
-	}
+	tally.warn(console)
 	_, err = fmt.Fprintln(console.out, result.Path)
 	return err
+}
+
+// checkMemory asks the system for the sort buffer, and gives it back untouched.
+// If Go's runtime were the one to be refused, it would crash halfway through.
+func checkMemory(size units.Size) error {
+	if size == 0 {
+		return usagef("--memory cannot be 0")
+	}
+	probe, err := syscall.Mmap(-1, 0, int(size), syscall.PROT_READ|syscall.PROT_WRITE, syscall.MAP_ANON|syscall.MAP_PRIVATE)
+	if err != nil {
+		return usagef("the system cannot give %v to sort in: lower --memory", size)
+	}
+	return syscall.Munmap(probe)
 }
 
 func (c *writeCommand) newWriter(console *console) (*producer.Writer, error) {
@@ -122,11 +138,26 @@ func (c *writeCommand) appendLines(writer *producer.Writer, in *input, tally *wr
 		if !c.Binary && bytes.IndexByte(line, '\r') >= 0 {
 			tally.firstWithCR = cmp.Or(tally.firstWithCR, lines.number)
 		}
+		if !c.Binary && bytes.HasPrefix(line, []byte(byteOrderMark)) {
+			tally.firstWithMark = cmp.Or(tally.firstWithMark, lines.number)
+		}
 	}
 	if err := lines.Err(); err != nil {
 		return fmt.Errorf("%w, after line %d", fileError("the input", c.File, err), lines.number)
 	}
 	return nil
+}
+
+func (t *writeTally) warn(console *console) {
+	if t.firstWithCR > 0 {
+		console.warnf("line %d is the first with a CR inside it, which was kept as data", t.firstWithCR)
+	}
+	if t.firstWithMark > 0 {
+		console.warnf("line %d starts with a byte-order mark, as in files that were joined; it was kept as part of the key", t.firstWithMark)
+	}
+	if t.firstWithoutTab > 0 {
+		console.warnf("line %d is the first with no tab; such a line is all key, with an empty value", t.firstWithoutTab)
+	}
 }
 
 func (t *writeTally) describe(total int64) string {

@@ -40,6 +40,8 @@ func TestWriteNamesWhatItCannotRead(t *testing.T) {
 		"k\x00\t\x00v\x00\n\x00":        "UTF-16",
 		"\xff\xfe\x00\x00k\x00\x00\x00": "UTF-32",
 		"\x1f\x8b\x08\x00":              "gzip",
+		"BZh11AY&SY":                    "bzip2",
+		"\x04\x22\x4d\x18":              "lz4",
 	} {
 		sh.failed(sh.pipe(input, writeJob+"--dir a --map m --partitions 1"), exitError, cause, "--binary")
 	}
@@ -54,6 +56,7 @@ func TestWriteWarnsOfLikelyMistakes(t *testing.T) {
 		{"k,v\n", "a", "line 1 is the first with no tab"},
 		{"k\tv\n   \nk\tv\n", "a", "line 2 is the first with no tab"},
 		{"k\tv\n\nk\tv\rk\tv\n", "a", "line 3 is the first with a CR"},
+		{"\ufeffk\tv\n\ufeffk\tv\n", "a", "line 2 starts with a byte-order mark"},
 		{"k\tv\n", "new/dir", "created the local directory new/dir"},
 	} {
 		o := sh.pipe(c.input, writeJob+fmt.Sprint("--partitions 1 --map m", i), "--dir", c.dir)
@@ -91,6 +94,12 @@ func TestAMapIsWrittenOnce(t *testing.T) {
 func TestFileNamesNeedNotBeUTF8(t *testing.T) {
 	sh := newShell(t)
 	sh.failed(sh.run("cat caf\xe9"), exitError, "caf\xe9")
+	sh.failed(sh.run(fetchJob+"--partition 0 --host no-port --maps m\xe9"), exitUsage, "not UTF-8")
+}
+
+func TestMoreMemoryThanTheSystemGivesIsRefused(t *testing.T) {
+	sh := newShell(t)
+	sh.failed(sh.run(writeJob+"--dir a --map m --partitions 1 --memory 1000000t"), exitUsage, "lower --memory")
 }
 
 // numberedLines are in key order.
