@@ -53,8 +53,9 @@ func (osDisk) create(path string) (writableFile, error) {
 	return file, nil
 }
 
-// undoUmask adds to the mode and never takes from it: under YARN, directories
-// inherit a set-group-id bit that hands their files to the daemon's group.
+// undoUmask changes a mode only if it must, and only adds to it. Under YARN,
+// directories inherit a set-group-id bit that hands their files to the daemon's
+// group, and any chmod by a user outside that group clears it.
 func undoUmask(path string, mode fs.FileMode) error {
 	info, err := os.Stat(path)
 	if err != nil || info.Mode()&mode == mode {
