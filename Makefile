@@ -1,4 +1,4 @@
-# Only Go is needed, except by lint (golangci-lint, shellcheck) and test-engines.
+# Only Go is needed, except by lint (golangci-lint, shellcheck), test-engines and bench-peers.
 
 GO ?= go
 # For example, make test TESTFLAGS=-race
@@ -7,11 +7,14 @@ TESTFLAGS ?=
 FUZZTIME ?= 10s
 # The text that the demo shuffles. The default is part of Go's own source.
 FILE ?=
+# For example, make bench BENCHFLAGS="--workloads 4KiB --json results.json"
 BENCHFLAGS ?=
 
-COMMANDS := ./shuffled ./tools/shufflectl $(wildcard ./bench/shuffle-bench)
+COMMANDS := ./shuffled ./tools/shufflectl ./bench/shuffle-bench
+# Package fuzz cannot import the daemon's internals, whose targets lie beside them.
+FUZZED := ./fuzz ./shuffled/internal/spark ./shuffled/internal/spark/auth
 
-.PHONY: build test lint demo fuzz bench test-engines
+.PHONY: build test lint demo fuzz bench bench-peers test-engines
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -o bin/ $(COMMANDS)
@@ -29,15 +32,22 @@ demo:
 
 fuzz:
 	@set -e; \
-	targets=$$($(GO) test -list '^Fuzz' ./fuzz); \
-	targets=$$(echo "$$targets" | grep '^Fuzz'); \
-	for target in $$targets; do \
-		echo "$$target"; \
-		$(GO) test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) ./fuzz; \
+	for package in $(FUZZED); do \
+		targets=$$($(GO) test -list '^Fuzz' $$package); \
+		targets=$$(echo "$$targets" | grep '^Fuzz'); \
+		for target in $$targets; do \
+			echo "$$target"; \
+			$(GO) test -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) $$package; \
+		done; \
 	done
 
 bench: build
 	bin/shuffle-bench $(BENCHFLAGS)
+
+# Needs Linux, Java 17, Maven and nginx.
+bench-peers: build
+	mvn -B -q -f bench/peers/pom.xml package
+	bin/shuffle-bench --peers bench/peers $(BENCHFLAGS)
 
 test-engines: build
 	$(MAKE) -C bench/engines test

@@ -55,6 +55,9 @@ func (s *suite) runTransfers(ctx context.Context) error {
 
 func (s *suite) runTransfer(ctx context.Context, t transfer, targets map[servers.Name]load.Target, jvmWarmUp time.Duration) error {
 	plan := load.NewPlan(t.Pattern)
+	// However slow a server is, it has seen every map before it is measured.
+	everyMap := load.Pattern{Data: t.Data, Batch: t.Batch, Connections: 4, Once: true}
+	everyMap.Data.Partitions = 1
 	var contenders []contender
 	for _, name := range s.servers {
 		if t.Reconnect && name.Protocol() == load.Spark {
@@ -64,7 +67,11 @@ func (s *suite) runTransfer(ctx context.Context, t transfer, targets map[servers
 		if name.Stock() {
 			warmUp = jvmWarmUp
 		}
-		if _, err := s.fetchRound(ctx, t, plan, targets[name], warmUp); err != nil {
+		_, err := load.NewPlan(everyMap).Run(ctx, targets[name], time.Hour)
+		if err == nil {
+			_, err = s.fetchRound(ctx, t, plan, targets[name], warmUp)
+		}
+		if err != nil {
 			return fmt.Errorf("%s, %s: %w", t.name, name, err)
 		}
 		contenders = append(contenders, contender{string(name), func() (report.Sample, error) {

@@ -15,6 +15,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"runtime"
 	"time"
 
 	"github.com/shuffle/shuffle/bench/internal/dataset"
@@ -39,6 +40,7 @@ func serve(ctx context.Context, run func(context.Context) (Outcome, error)) erro
 			return err
 		}
 		outcome.Seconds = time.Since(start).Seconds()
+		runtime.GC() // A task starts with no garbage from the one before.
 		if err := json.NewEncoder(os.Stdout).Encode(outcome); err != nil {
 			return err
 		}
