@@ -62,6 +62,7 @@ func run(f *flags, logger *slog.Logger) error {
 }
 
 func runDaemon(ctx context.Context, f *flags, inherited *supervise.Inheritance, logger *slog.Logger) error {
+	systemd := supervise.TakeNotifier(logger)
 	cfg := f.config()
 	cfg.Listener, cfg.TezListener = inherited.Listeners[hadoopSocket], inherited.Listeners[tezSocket]
 	cfg.SupervisorPID, cfg.Logger = inherited.SupervisorPID, logger
@@ -79,8 +80,10 @@ func runDaemon(ctx context.Context, f *flags, inherited *supervise.Inheritance, 
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	inherited.Ready(func() { stop(errors.New("the supervisor has gone")) })
+	systemd.Ready()
 	<-ctx.Done()
 
+	systemd.Stopping()
 	logger.Info("finishing the transfers under way", "cause", context.Cause(ctx), "timeout", f.ShutdownTimeout)
 	deadline, cancel := context.WithTimeout(context.Background(), time.Duration(f.ShutdownTimeout))
 	defer cancel()
@@ -108,9 +111,17 @@ func runSupervisor(ctx context.Context, f *flags, listeners map[string]net.Liste
 	if len(listeners) == 0 {
 		return errors.New("no address to listen on was given")
 	}
+	// YARN removes the state of a node that it decommissions. Nobody could then reach the daemon,
+	// and it would keep the ports from its successor.
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	supervise.OnRemoval(ctx, f.StateDir, func() {
+		logger.Warn("stopping, as the state directory has been removed", "state_dir", f.StateDir)
+		stop()
+	})
 	const timeToExit = 10 * time.Second
 	return supervise.Run(ctx, supervise.Config{
 		Path: path, Args: os.Args[1:], Listeners: listeners, Restart: hangups,
-		KillAfter: time.Duration(f.ShutdownTimeout) + timeToExit, Logger: logger,
+		KillAfter: time.Duration(f.ShutdownTimeout) + timeToExit, Notifier: supervise.TakeNotifier(logger), Logger: logger,
 	})
 }

@@ -99,6 +99,19 @@ func TestADaemonStopsWhenItsSupervisorIsKilled(t *testing.T) {
 	m.awaitNoDaemon()
 }
 
+func TestTheSupervisorStopsWhenItsStateDirectoryIsRemoved(t *testing.T) {
+	for _, recreate := range []bool{false, true} {
+		m := newMachine(t)
+		supervisor := m.command("--supervise")
+		m.start(supervisor)
+		rig.Check(t, os.RemoveAll(m.stateDir))
+		if recreate {
+			rig.Check(t, os.Mkdir(m.stateDir, 0o700))
+		}
+		rig.Check(t, supervisor.Wait())
+	}
+}
+
 func TestSocketsAreInheritedAsSystemdPassesThem(t *testing.T) {
 	m := newMachine(t)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
