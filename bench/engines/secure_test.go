@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -114,6 +115,16 @@ func TestTezServiceBesideTheStockHandler(t *testing.T) {
 		c.runThrough(t, "tez", words.job(rig.Tez, 1))
 		words.check(t)
 		c.awaitNoApps(t)
+	})
+	t.Run("the_daemon_ends_when_the_node_is_decommissioned", func(t *testing.T) {
+		supervisor := c.daemons(t)[0].SupervisorPID
+		must(t, c.Decommission(bounded(t)))
+		eventually(t, func() error {
+			if syscall.Kill(supervisor, 0) == nil {
+				return fmt.Errorf("supervisor %d still runs", supervisor)
+			}
+			return nil
+		})
 	})
 }
 

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"os"
 	"path/filepath"
 	"strconv"
 	"sync/atomic"
@@ -66,6 +67,9 @@ func (t Tools) StartCluster(ctx context.Context, dir string, config ClusterConfi
 	if err := WriteConfiguration(c.confDir(), c.files()); err != nil {
 		return nil, err
 	}
+	if err := os.WriteFile(c.excludeFile(), nil, 0o644); err != nil {
+		return nil, err
+	}
 	c.manager, err = Start(t.Java(JVM{
 		Options:   QuickStart(),
 		ClassPath: []string{c.confDir()},
@@ -106,6 +110,28 @@ func (c *Cluster) Close() {
 	c.manager.Kill()
 }
 
+// Decommission retires every node as an operator would, and waits for the NodeManagers to end.
+func (c *Cluster) Decommission(ctx context.Context) error {
+	if err := os.WriteFile(c.excludeFile(), []byte("localhost\n"), 0o644); err != nil {
+		return err
+	}
+	admin, err := Start(c.tools.Java(JVM{
+		Options: QuickStart(), ClassPath: []string{c.confDir()}, Env: c.config.Env,
+		Main: "org.apache.hadoop.yarn.client.cli.RMAdminCLI", Args: []string{"-refreshNodes"},
+	}), filepath.Join(c.Dir, "rmadmin.log"))
+	if err != nil {
+		return err
+	}
+	if err := admin.Wait(ctx); err != nil {
+		return err
+	}
+	for _, n := range c.Nodes {
+		_ = n.Manager.Wait(ctx) // Its exit status says only that it was told to go.
+	}
+	return ctx.Err()
+}
+
+func (c *Cluster) excludeFile() string     { return filepath.Join(c.Dir, "excluded") }
 func (c *Cluster) confDir() string         { return filepath.Join(c.Dir, "conf") }
 func (c *Cluster) classPath() string       { return c.confDir() + "," + c.tools.jars() }
 func (c *Cluster) address(port int) string { return "127.0.0.1:" + strconv.Itoa(c.basePort+port) }

@@ -26,6 +26,7 @@ func (c *Cluster) files() map[string]Settings {
 			"yarn.resourcemanager.webapp.address":                     c.address(webPort),
 			"yarn.resourcemanager.connect.retry-interval.ms":          "200",
 			"yarn.resourcemanager.nodemanagers.heartbeat-interval-ms": "100",
+			"yarn.resourcemanager.nodes.exclude-path":                 c.excludeFile(),
 			"yarn.resourcemanager.am.max-attempts":                    "1",
 			"yarn.client.nodemanager-connect.retry-interval-ms":       "200",
 			"yarn.scheduler.minimum-allocation-mb":                    containerMB,
