@@ -20,9 +20,9 @@ const (
 
 var (
 	libraries = []string{"format", "producer", "fetcher", "push", "recovery", "shuffled/control"}
-	frontEnds = []string{daemon + "hadoop", daemon + "spark", daemon + "replica", daemon + "push", daemon + "admin"}
-	// The client of the admin socket shares one small package with the daemon.
-	clientSide  = []string{"shuffled/control", daemon + "adminsock"}
+	frontEnds = []string{daemon + "hadoop", daemon + "spark", daemon + "replica", daemon + "push", daemon + "admin", daemon + "engine", daemon + "monitor"}
+	// The client of the admin socket shares two small packages with the daemon.
+	clientSide  = []string{"shuffled/control", daemon + "adminsock", daemon + "routes"}
 	serverSide  = []string{"shuffled", "github.com/dgraph-io/ristretto", "go.etcd.io/bbolt", "github.com/prometheus"}
 	everyFolder = slices.Concat(libraries, []string{"shuffled", "internal", "tools", "bench", "fuzz"})
 )

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -45,6 +46,10 @@ type flags struct {
 	ReadAhead    units.Size `group:"Files" placeholder:"SIZE" help:"Read this far ahead within a large segment (default: the kernel decides)."`
 	DropBehind   bool       `group:"Files" help:"Drop sent bytes from the page cache."`
 
+	DiskReserve       units.Size     `group:"Disks" default:"5GiB" help:"A directory with less free space takes no new data, and is still read."`
+	DiskProbeInterval units.Duration `group:"Disks" default:"10s" help:"Time between test writes to each directory."`
+	DiskTimeout       units.Duration `group:"Disks" default:"30s" help:"Isolate a directory from which no read has returned for this long."`
+
 	StatusListen string `group:"Monitoring" placeholder:"HOST:PORT" help:"Address for /metrics, /healthz, /readyz and the status page."`
 	Pprof        bool   `group:"Monitoring" help:"Also serve Go's profiles there, under /debug/pprof/."`
 	LogFormat    string `group:"Monitoring" enum:"text,json" default:"text" help:"Write the log as text or json."`
@@ -86,6 +91,8 @@ func (f *flags) Validate() error {
 	switch {
 	case (f.TLSCert == "") != (f.TLSKey == ""), f.TLSClientCA != "" && f.TLSCert == "":
 		return errors.New("TLS needs both --tls-cert and --tls-key")
+	case f.DiskProbeInterval == 0, f.DiskTimeout == 0:
+		return errors.New("--disk-probe-interval and --disk-timeout must be above zero")
 	case f.Pprof && f.StatusListen == "":
 		return errors.New("--pprof needs --status-listen")
 	case f.MaxConnections < 0, f.MaxOpenFiles < 0:
@@ -114,5 +121,7 @@ func (f *flags) config() server.Config {
 		IndexCacheBytes: int64(f.IndexCache), MaxOpenFiles: f.MaxOpenFiles,
 		ReadAhead: int64(f.ReadAhead), DropBehind: f.DropBehind,
 		StatusListen: f.StatusListen, Pprof: f.Pprof,
+		DiskReserve:       cmp.Or(int64(f.DiskReserve), -1), // There, zero would mean the default.
+		DiskProbeInterval: time.Duration(f.DiskProbeInterval), DiskTimeout: time.Duration(f.DiskTimeout),
 	}
 }

@@ -1,5 +1,6 @@
 // Package control administers the shuffled daemon on this machine, through the
 // Unix socket in its state directory. The caller must be the daemon's user or root.
+// With an application's secret, [Remote] reaches the daemons on other machines.
 package control
 
 import (
@@ -18,6 +19,7 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/shuffle/shuffle/shuffled/internal/adminsock"
 )
@@ -33,6 +35,10 @@ type App struct {
 	// MemoryOnly keeps the secret, and a Spark application's executors, off the
 	// disk. They are lost when the daemon restarts.
 	MemoryOnly bool `json:"memory_only,omitempty"`
+	// Lease, from a second to 30 days, has the daemon delete the application and
+	// its files once it has run that long without a renewal: see [AppClient.KeepAlive].
+	// With zero the files stay until they are deleted.
+	Lease time.Duration `json:"lease_ns,omitempty"`
 }
 
 // NotRunningError means that no daemon listens in a state directory.
@@ -75,7 +81,7 @@ func New(stateDir string) *Client {
 }
 
 // AddApp registers an application, and returns once that is on disk. Repeating
-// a registration is harmless; another user or secret replaces the earlier one.
+// a registration is harmless; it renews the lease, and what differs replaces what was there.
 func (c *Client) AddApp(ctx context.Context, app App) error {
 	// JSON would quietly turn other bytes into a different name.
 	if names := app.ID + "/" + app.User; strings.ToValidUTF8(names, "") != names {
@@ -89,7 +95,7 @@ func (c *Client) AddApp(ctx context.Context, app App) error {
 }
 
 // RemoveApp forgets an application and its Spark executors, and leaves its files.
-// An unknown id is no error.
+// It also ends a lease, and calls off a pending delete. An unknown id is no error.
 func (c *Client) RemoveApp(ctx context.Context, id string) error {
 	return c.call(ctx, http.MethodDelete, adminsock.AppsRoute+"?id="+url.QueryEscape(id), nil, nil)
 }

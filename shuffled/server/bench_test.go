@@ -3,6 +3,7 @@ package server_test
 import (
 	"fmt"
 	"io"
+	"math"
 	"runtime/debug"
 	"slices"
 	"testing"
@@ -51,7 +52,12 @@ func TestAWarmRequestDoesNotAllocate(t *testing.T) {
 	for _, tez := range []bool{false, true} {
 		for _, size := range []int{4 << 10, 256 << 10} {
 			// The count is rounded down, which hides the one slice that ristretto takes for each 64 lookups.
-			if allocations := testing.AllocsPerRun(200, warmExchange(t, tez, size)); allocations != 0 {
+			// It also has what the daemon does each second, so the least of several short rounds counts.
+			exchange, allocations := warmExchange(t, tez, size), math.Inf(1)
+			for range 20 {
+				allocations = min(allocations, testing.AllocsPerRun(10, exchange))
+			}
+			if allocations != 0 {
 				t.Errorf("Tez %t, %d-byte segments: %v allocations for each request", tez, size, allocations)
 			}
 		}

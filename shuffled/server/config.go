@@ -66,6 +66,14 @@ type Config struct {
 	// DropBehind drops sent bytes from the page cache, so a repeated fetch reads the disk.
 	DropBehind bool
 
+	// DiskReserve is the free space, in bytes, below which a local directory takes
+	// no new data. The default is 5 GiB, and a negative one is none.
+	DiskReserve int64
+	// DiskProbeInterval is the time between test writes to each directory. The default is ten seconds.
+	DiskProbeInterval time.Duration
+	// DiskTimeout isolates a directory from which no read has returned for this long. The default is 30 seconds.
+	DiskTimeout time.Duration
+
 	// SupervisorPID is reported in the status, and has no other effect.
 	SupervisorPID int
 	// Logger gets failures, at a limited rate. The default is [slog.Default].
@@ -78,7 +86,8 @@ func (c *Config) validate() error {
 		return errors.New("no state directory was given")
 	case c.Listen == "" && c.TezListen == "" && c.Listener == nil && c.TezListener == nil && c.SparkListen == "" && c.SparkListener == nil:
 		return errors.New("no address to listen on was given")
-	case c.MaxConnections < 0, c.MaxOpenFiles < 0, c.IndexCacheBytes < 0, c.ReadAhead < 0, c.IdleTimeout < 0, c.StallTimeout < 0:
+	case c.MaxConnections < 0, c.MaxOpenFiles < 0, c.IndexCacheBytes < 0, c.ReadAhead < 0, c.IdleTimeout < 0, c.StallTimeout < 0,
+		c.DiskProbeInterval < 0, c.DiskTimeout < 0:
 		return errors.New("limits and timeouts cannot be negative")
 	}
 	return nil
@@ -89,5 +98,8 @@ func (c *Config) applyDefaults(descriptorLimit int) {
 	c.StallTimeout = cmp.Or(c.StallTimeout, 5*time.Minute)
 	c.IndexCacheBytes = cmp.Or(c.IndexCacheBytes, 64<<20)
 	c.MaxOpenFiles = min(cmp.Or(c.MaxOpenFiles, min(descriptorLimit/4, 16384)), descriptorLimit/2)
+	c.DiskReserve = max(cmp.Or(c.DiskReserve, 5<<30), 0)
+	c.DiskProbeInterval = cmp.Or(c.DiskProbeInterval, 10*time.Second)
+	c.DiskTimeout = cmp.Or(c.DiskTimeout, 30*time.Second)
 	c.Logger = cmp.Or(c.Logger, slog.Default())
 }

@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"slices"
 
+	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/monitor"
 )
 
@@ -43,6 +45,9 @@ func (s *Server) StatusAddr() string {
 func (s *Server) notReady() string {
 	if s.group.Stopping() {
 		return "the daemon is stopping"
+	}
+	if !slices.ContainsFunc(s.disks(), func(disk control.DiskStatus) bool { return disk.State.Readable() }) {
+		return "no local directory can be read"
 	}
 	return ""
 }

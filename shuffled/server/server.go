@@ -22,8 +22,11 @@ import (
 	"github.com/shuffle/shuffle/shuffled/internal/adminsock"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
 	"github.com/shuffle/shuffle/shuffled/internal/certs"
+	"github.com/shuffle/shuffle/shuffled/internal/cleanup"
+	"github.com/shuffle/shuffle/shuffled/internal/engine"
 	"github.com/shuffle/shuffle/shuffled/internal/hadoop"
 	"github.com/shuffle/shuffle/shuffled/internal/monitor"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
 	"github.com/shuffle/shuffle/shuffled/internal/state"
@@ -33,6 +36,8 @@ import (
 const (
 	// spareDescriptors are kept from connections and files, for the admin socket, the status port, the state and the runtime.
 	spareDescriptors = 32 + monitor.MaxConns
+	// crowdedStallRatio shortens the stall timeout while other clients have no room to connect.
+	crowdedStallRatio = 30
 	// cutTimeout is how long handlers get to end once their connections are closed.
 	cutTimeout = 5 * time.Second
 )
@@ -57,6 +62,13 @@ type Server struct {
 
 	statusListener net.Listener // nil if the port is off
 	monitor        *http.Server
+
+	failures     *observe.Failures
+	history      observe.History
+	cleaner      *cleanup.Cleaner
+	engine       *engine.Frontend
+	stopWatching context.CancelFunc
+	watched      chan struct{}
 
 	stopAccepting func()
 	close         func() error
@@ -98,10 +110,14 @@ func (s *Server) start() error {
 		return err
 	}
 	cfg.applyDefaults(descriptors)
+	s.failures = observe.NewFailures(cfg.Logger)
 	if err := s.load(); err != nil {
 		return err
 	}
 	if err := s.loadSpark(); err != nil {
+		return err
+	}
+	if err := s.loadCleanup(); err != nil {
 		return err
 	}
 	s.sender = send.New(send.Options{StallTimeout: cfg.StallTimeout, ReadAhead: cfg.ReadAhead, DropBehind: cfg.DropBehind})
@@ -123,14 +139,18 @@ func (s *Server) start() error {
 	}
 
 	// Connections wait rather than take the descriptors that their files will need.
-	s.group = accept.NewGroup(max(descriptors-s.store.MaxDescriptors()-spareDescriptors, 1), cfg.Logger)
+	s.group = accept.NewGroup(accept.Config{
+		MaxConns: max(descriptors-s.store.MaxDescriptors()-spareDescriptors, 1),
+		Patience: max(cfg.StallTimeout/crowdedStallRatio, time.Second), Failures: s.failures,
+	})
 	for _, p := range s.ports {
 		s.group.Add(&p.Port)
 	}
 	s.serveSpark()
 	s.stopAccepting, s.close = sync.OnceFunc(s.group.StopAccepting), sync.OnceValue(s.release)
+	s.watch()
 	s.serveStatus()
-	s.admin = admin.NewServer(s.apps, s.status, cfg.Logger)
+	s.admin = admin.NewServer(s.apps, s.cleaner, s.status, s.disks, cfg.Logger)
 	s.adminLoop.Go(func() {
 		if err := s.admin.Serve(adminListener); !errors.Is(err, http.ErrServerClosed) {
 			cfg.Logger.Error("the admin socket failed", "error", err)
@@ -173,7 +193,7 @@ func (s *Server) bind(dialect hadoop.Dialect, address string, listener *net.List
 		return fmt.Errorf("the %s socket is not a TCP socket", dialect)
 	}
 	frontend := hadoop.New(hadoop.Config{
-		Dialect: dialect, Port: bound.Port, Apps: s.apps, Store: s.store, Sender: s.sender, Logger: s.cfg.Logger,
+		Dialect: dialect, Port: bound.Port, Apps: s.apps, Store: s.store, Sender: s.sender, Failures: s.failures, Post: s.engine.Handle,
 		TLS: s.tls, KeepAlive: s.cfg.KeepAlive, IdleTimeout: s.cfg.IdleTimeout, CheckOwner: s.cfg.CheckOwner,
 	})
 	p := &port{frontend: frontend, Port: accept.Port{Listener: *listener, Serve: frontend.Serve, MaxConns: s.cfg.MaxConnections}}
@@ -225,7 +245,7 @@ func (s *Server) release() error {
 	s.stopAccepting()
 	ctx, cancel := context.WithTimeout(context.Background(), cutTimeout)
 	defer cancel()
-	stuck := cmp.Or(s.group.Cut(ctx), s.stopSpark(ctx))
+	stuck := cmp.Or(s.group.Cut(ctx), s.stopSpark(ctx), s.stopWatch(ctx))
 	if s.admin.Shutdown(ctx) != nil {
 		s.admin.Close()
 	}
@@ -254,22 +274,14 @@ func (s *Server) status() control.Status {
 		CheckOwner:     s.cfg.CheckOwner,
 		HMACAlgorithm:  cmp.Or(s.cfg.HMACAlgorithm, "HmacSHA1"),
 		Apps:           len(s.apps.List()),
-		Protocols:      map[string]control.ProtocolStatus{},
 		Sent:           control.SentBytes(sent),
 		IndexCache:     control.CacheStatus{Hits: stored.Hits, Misses: stored.Misses, Bytes: stored.CachedBytes},
 		OpenFiles:      stored.OpenFiles,
-		NotReady:       s.notReady(),
 	}
 	for _, disk := range s.store.Disks() {
 		status.Dirs = append(status.Dirs, disk.Path())
 	}
-	for dialect, p := range s.ports {
-		stats := p.frontend.Stats()
-		status.Protocols[string(dialect)] = control.ProtocolStatus{
-			Listen: s.addr(dialect), Connections: s.group.Serving(&p.Port),
-			Requests: stats.Requests, Segments: stats.Segments, Bytes: stats.Bytes, Errors: stats.Errors,
-		}
-	}
-	s.addSparkStatus(&status)
+	s.addProtocols(&status)
+	s.addHealth(&status)
 	return status
 }

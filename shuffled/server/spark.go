@@ -73,7 +73,7 @@ func (s *Server) bindSpark() (err error) {
 		}
 	}
 	settings := spark.Config{
-		Executors: s.executors, Apps: s.apps, Store: s.store, Sender: s.sender, Logger: cfg.Logger,
+		Executors: s.executors, Apps: s.apps, Store: s.store, Sender: s.sender, Failures: s.failures,
 		Authenticate: cfg.Spark.authenticates(), SharedSecret: cfg.Spark.Secret,
 		AESVersion: cmp.Or(cfg.Spark.AESVersion, 1), RequireAES: cfg.Spark.RequireAES,
 		IdleTimeout: cfg.IdleTimeout, CheckOwner: cfg.CheckOwner,
@@ -130,7 +130,7 @@ func (s *Server) addSparkStatus(status *control.Status) {
 	stats, cfg := s.spark.frontend.Stats(), s.cfg.Spark
 	status.Protocols["spark"] = control.ProtocolStatus{
 		Listen: s.SparkAddr(), Connections: s.group.Serving(&s.spark.Port),
-		Requests: stats.Requests, Segments: stats.Blocks, Bytes: stats.Bytes, Errors: stats.Errors,
+		Requests: stats.Requests, Segments: stats.Blocks, Bytes: stats.Bytes, Errors: stats.Errors, Latency: stats.Latency,
 	}
 	status.Spark = &control.SparkStatus{
 		Executors: s.executors.Count(), Authenticate: cfg.authenticates(), SharedSecret: len(cfg.Secret) > 0,

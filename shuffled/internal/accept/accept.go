@@ -5,11 +5,15 @@ package accept
 import (
 	"context"
 	"errors"
-	"log/slog"
+	"fmt"
 	"net"
 	"runtime/debug"
 	"sync"
+	"sync/atomic"
 	"time"
+
+	"github.com/shuffle/shuffle/shuffled/control"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 )
 
 // retryEvery paces the waits for descriptors, for room, and for the last connections to end.
@@ -29,23 +33,35 @@ type Port struct {
 	serving int // guarded by the group's lock
 }
 
+// Config holds a group's bounds.
+type Config struct {
+	// MaxConns bounds all ports together. Connections beyond it wait.
+	MaxConns int
+	// Patience is how long a client may leave a reply unread while others have no room.
+	Patience time.Duration
+	Failures *observe.Failures
+}
+
 // Group is the ports of one process, which share its descriptors.
 type Group struct {
-	maxConns int
-	logger   *slog.Logger
+	cfg      Config
 	stopping chan struct{}
 	ended    chan struct{} // a hint that a connection has ended
 	loops    sync.WaitGroup
 
-	mu    sync.Mutex
-	ports []*Port
-	conns map[*Conn]struct{}
+	panics, evictions atomic.Int64
+
+	mu       sync.Mutex
+	ports    []*Port
+	conns    map[*Conn]struct{}
+	crowded  time.Time // when a client last had no room
+	surveyed time.Time
 }
 
-// NewGroup returns a group in which connections beyond maxConns wait.
-func NewGroup(maxConns int, logger *slog.Logger) *Group {
+// NewGroup returns a group without ports.
+func NewGroup(cfg Config) *Group {
 	return &Group{
-		maxConns: maxConns, logger: logger,
+		cfg:      cfg,
 		stopping: make(chan struct{}), ended: make(chan struct{}, 1), conns: map[*Conn]struct{}{},
 	}
 }
@@ -65,6 +81,9 @@ func (g *Group) Serving(port *Port) int {
 	return port.serving
 }
 
+// Incidents returns how many connections have panicked, and how many were cut to make room.
+func (g *Group) Incidents() (panics, evictions int64) { return g.panics.Load(), g.evictions.Load() }
+
 func (g *Group) acceptAll(port *Port) {
 	var lastLogged time.Time
 	for {
@@ -74,9 +93,13 @@ func (g *Group) acceptAll(port *Port) {
 				return
 			}
 			// Descriptors or memory have run out. Clients wait in the backlog meanwhile.
+			g.mu.Lock()
+			g.crowded = time.Now()
+			g.mu.Unlock()
 			if time.Since(lastLogged) > time.Minute {
 				lastLogged = time.Now()
-				g.logger.Warn("cannot accept connections, and will keep trying", "error", err)
+				g.cfg.Failures.Report("cannot accept connections, and will keep trying",
+					control.Failure{Source: observe.SourceDaemon, Kind: "accept", Cause: err.Error()})
 			}
 			g.pause()
 			continue
@@ -101,22 +124,30 @@ func (g *Group) admit(conn *Conn) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	port := conn.port
-	groupFull := len(g.conns) >= g.maxConns
+	groupFull := len(g.conns) >= g.cfg.MaxConns
 	portFull := port.MaxConns > 0 && port.serving >= port.MaxConns
 	mustWait := groupFull || portFull && port.Refuse == nil
+	isRival := func(other *Conn) bool { return groupFull || other.port == port }
+	if groupFull || portFull {
+		g.crowded = time.Now()
+	}
 	// A connection accepted just before shutdown has no other daemon to go to.
 	if mustWait && !g.Stopping() {
 		for other := range g.conns {
-			if (groupFull || other.port == port) && other.closeIf(idle) {
+			if isRival(other) && other.closeIf(idle) {
 				return false
 			}
 		}
 		// Busy connections that are kept alive would otherwise never make room.
 		for other := range g.conns {
-			if groupFull || other.port == port {
+			if isRival(other) {
 				other.yield.Store(true)
 			}
 		}
+		g.makeRoom(isRival)
+		return false
+	}
+	if portFull && !g.Stopping() && g.makeRoom(isRival) {
 		return false
 	}
 	if conn.refused = portFull && port.Refuse != nil; !conn.refused {
@@ -129,7 +160,7 @@ func (g *Group) admit(conn *Conn) bool {
 func (g *Group) run(conn *Conn) {
 	defer func() {
 		if cause := recover(); cause != nil {
-			g.logger.Error("a connection's handler panicked", "client", conn.Socket.RemoteAddr(), "panic", cause, "stack", string(debug.Stack()))
+			conn.Panicked(fmt.Sprint(cause), string(debug.Stack()))
 		}
 		g.mu.Lock()
 		if !conn.refused {
@@ -187,11 +218,7 @@ func (g *Group) Drain(ctx context.Context) error {
 // Cut closes every connection, and returns once their handlers have ended or
 // ctx does. Only a handler in a call to a hung disk takes long.
 func (g *Group) Cut(ctx context.Context) error {
-	return g.closeUntilEmpty(ctx, func(conn *Conn) {
-		if phase(conn.phase.Swap(int32(cut))) != cut {
-			go conn.Socket.Close() // Close waits for a sendfile in progress.
-		}
-	})
+	return g.closeUntilEmpty(ctx, (*Conn).cut)
 }
 
 func (g *Group) closeUntilEmpty(ctx context.Context, visit func(*Conn)) error {

@@ -5,6 +5,9 @@ import (
 	"net"
 	"sync/atomic"
 	"time"
+
+	"github.com/shuffle/shuffle/shuffled/control"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 )
 
 // phase says whether the group may close a connection.
@@ -30,6 +33,32 @@ type Conn struct {
 	lingers  bool
 	phase    atomic.Int32
 	yield    atomic.Bool
+	app      atomic.Pointer[string]
+	pace     pace // guarded by the group's lock
+}
+
+// Serves says which application the connection works for. The id must not change afterwards.
+func (c *Conn) Serves(app *string) {
+	if c.app.Load() != app {
+		c.app.Store(app)
+	}
+}
+
+func (c *Conn) appID() string {
+	if app := c.app.Load(); app != nil {
+		return *app
+	}
+	return ""
+}
+
+// Panicked reports a panic in the connection's handler.
+func (c *Conn) Panicked(cause, stack string) {
+	c.group.panics.Add(1)
+	c.group.cfg.Failures.Report("a connection's handler panicked", c.failure("panic", cause), "stack", stack)
+}
+
+func (c *Conn) failure(kind, cause string) control.Failure {
+	return control.Failure{Source: observe.SourceDaemon, Kind: kind, Client: c.Socket.RemoteAddr().String(), App: c.appID(), Cause: cause}
 }
 
 // Busy marks the start of a request.
@@ -59,6 +88,12 @@ func (c *Conn) closeIf(expected phase) bool {
 	}
 	c.Socket.Close()
 	return true
+}
+
+func (c *Conn) cut() {
+	if phase(c.phase.Swap(int32(cut))) != cut {
+		go c.Socket.Close() // Close waits for a sendfile in progress.
+	}
 }
 
 func (c *Conn) close() {

@@ -4,6 +4,7 @@ package admin
 
 import (
 	"encoding/json"
+	"io"
 	"log/slog"
 	"net/http"
 	"runtime/debug"
@@ -12,6 +13,8 @@ import (
 	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/adminsock"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
+	"github.com/shuffle/shuffle/shuffled/internal/cleanup"
+	"github.com/shuffle/shuffle/shuffled/internal/routes"
 )
 
 const (
@@ -28,13 +31,17 @@ func Version() string {
 }
 
 // NewServer returns the server for the socket.
-func NewServer(registry *apps.Registry, status func() control.Status, logger *slog.Logger) *http.Server {
-	h := handler{registry: registry}
+func NewServer(registry *apps.Registry, cleaner *cleanup.Cleaner, status func() control.Status, disks func() []control.DiskStatus, logger *slog.Logger) *http.Server {
+	h := handler{registry: registry, cleaner: cleaner}
 	mux := http.NewServeMux()
 	mux.HandleFunc("PUT "+adminsock.AppsRoute, h.addApp)
 	mux.HandleFunc("DELETE "+adminsock.AppsRoute, h.removeApp)
 	mux.HandleFunc("GET "+adminsock.AppsRoute, h.listApps)
 	mux.HandleFunc("GET "+adminsock.StatusRoute, func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, status()) })
+	mux.HandleFunc("GET "+adminsock.DisksRoute, func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, disks()) })
+	for _, route := range routes.All {
+		mux.HandleFunc("POST "+route, h.manageFiles)
+	}
 	return &http.Server{
 		Handler:      http.MaxBytesHandler(mux, maxBody),
 		ReadTimeout:  callTimeout,
@@ -45,6 +52,7 @@ func NewServer(registry *apps.Registry, status func() control.Status, logger *sl
 
 type handler struct {
 	registry *apps.Registry
+	cleaner  *cleanup.Cleaner
 }
 
 func (h handler) addApp(w http.ResponseWriter, r *http.Request) {
@@ -55,11 +63,7 @@ func (h handler) addApp(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "malformed registration: "+err.Error(), http.StatusBadRequest)
 		return
 	}
-	add := h.registry.Add
-	if app.MemoryOnly {
-		add = h.registry.AddToMemory
-	}
-	if err := add(app.ID, app.User, app.Secret); err != nil {
+	if err := h.registry.Add(app); err != nil {
 		http.Error(w, err.Error(), http.StatusUnprocessableEntity)
 	}
 }
@@ -70,10 +74,22 @@ func (h handler) removeApp(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
+func (h handler) manageFiles(w http.ResponseWriter, r *http.Request) {
+	body, err := io.ReadAll(r.Body)
+	if err != nil {
+		http.Error(w, err.Error(), http.StatusBadRequest)
+		return
+	}
+	id := r.URL.Query().Get("app")
+	status, reply := h.cleaner.Answer(r.URL.Path, id, h.registry.Get([]byte(id)), body)
+	w.WriteHeader(status)
+	_, _ = w.Write(reply) // It fails only if the client has left.
+}
+
 func (h handler) listApps(w http.ResponseWriter, _ *http.Request) {
 	list := []control.App{}
 	for _, app := range h.registry.List() {
-		list = append(list, control.App{ID: app.ID, User: app.User, MemoryOnly: app.MemoryOnly})
+		list = append(list, control.App{ID: app.ID, User: app.User, MemoryOnly: app.MemoryOnly, Lease: app.Lease()})
 	}
 	writeJSON(w, list)
 }

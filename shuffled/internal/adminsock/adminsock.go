@@ -21,6 +21,8 @@ const (
 	AppsRoute = "/v1/apps"
 	// StatusRoute takes GET.
 	StatusRoute = "/v1/status"
+	// DisksRoute takes GET.
+	DisksRoute = "/v1/disks"
 )
 
 // maxAddress is the longest socket path that every supported system takes.

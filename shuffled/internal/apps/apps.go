@@ -10,16 +10,24 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/shuffle/shuffle/internal/layout"
 	"github.com/shuffle/shuffle/internal/wire"
+	"github.com/shuffle/shuffle/shuffled/control"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/state"
 )
 
-// maxSecretLength is far above the 8 to 64 bytes that engines use.
-const maxSecretLength = 64 << 10
+const (
+	// maxSecretLength is far above the 8 to 64 bytes that engines use.
+	maxSecretLength = 64 << 10
+	// maxApps is far above the few hundred that have run on one node at a time.
+	maxApps = 65536
+)
 
-// App is one registration. It never changes.
+// App is one registration. Only its lease and its usage change.
 type App struct {
 	ID, User string
 	// Dir is the application's root, relative to each local directory.
@@ -27,7 +35,9 @@ type App struct {
 	Signer *wire.Signer
 	// MemoryOnly says that nothing about the application may be written to disk.
 	MemoryOnly bool
+	Usage      observe.Usage
 
+	lease  lease
 	secret []byte
 	uid    cachedUID
 }
@@ -37,8 +47,13 @@ func (a *App) Secret() []byte { return a.secret }
 
 // record is an App as it is stored, under its id.
 type record struct {
-	User   string `json:"user"`
-	Secret []byte `json:"secret"`
+	User   string        `json:"user"`
+	Secret []byte        `json:"secret"`
+	Lease  time.Duration `json:"lease_ns,omitempty"`
+
+	// A record that is Deleted is a [Tombstone], and has no secret.
+	Deleted   bool     `json:"deleted,omitempty"`
+	SparkDirs []string `json:"spark_dirs,omitempty"`
 }
 
 // Registry is safe for concurrent use. Lookups never wait for the disk.
@@ -48,9 +63,12 @@ type Registry struct {
 	onGone    func(*App)
 	cleanUp   func(id string) error
 
-	changing sync.Mutex // orders changes, on disk and in memory alike
-	mu       sync.RWMutex
-	byID     map[string]*App
+	changing   sync.Mutex // orders changes, on disk and in memory alike
+	mu         sync.RWMutex
+	byID       map[string]*App
+	tombstones map[string]*Tombstone
+
+	clock atomic.Int64 // see lease
 }
 
 // Load returns the stored registrations, with signers for the HMAC algorithm.
@@ -60,12 +78,18 @@ func Load(db *state.DB, algorithm string, onGone func(*App)) (*Registry, error) 
 		return nil, err
 	}
 	r := &Registry{algorithm: algorithm, table: state.NewTable[record](db, "apps"), onGone: onGone, byID: map[string]*App{}}
+	r.tombstones = map[string]*Tombstone{}
 	records, err := r.table.Load()
 	if err != nil {
 		return nil, err
 	}
 	for id, stored := range records {
-		if r.byID[id], err = r.newApp(id, stored); err != nil {
+		if stored.Deleted {
+			r.tombstones[id], err = newTombstone(id, stored)
+		} else {
+			r.byID[id], err = r.newApp(id, stored)
+		}
+		if err != nil {
 			return nil, fmt.Errorf("a stored registration is damaged: %w", err)
 		}
 	}
@@ -85,23 +109,21 @@ func (r *Registry) newApp(id string, stored record) (*App, error) {
 	if len(stored.Secret) > maxSecretLength {
 		return nil, fmt.Errorf("the secret is longer than %d bytes", maxSecretLength)
 	}
+	if err := checkTerm(stored.Lease); err != nil {
+		return nil, err
+	}
 	signer, err := wire.NewSigner(r.algorithm, stored.Secret)
 	if err != nil {
 		return nil, err
 	}
-	return &App{ID: id, User: stored.User, Dir: layout.AppDir(stored.User, id), Signer: signer, secret: stored.Secret}, nil
+	app := &App{ID: id, User: stored.User, Dir: layout.AppDir(stored.User, id), Signer: signer, secret: stored.Secret}
+	return app, r.setTerm(app, stored.Lease)
 }
 
-// Add stores a registration, in place of any with the same id.
-func (r *Registry) Add(id, user string, secret []byte) error { return r.add(id, user, secret, false) }
-
-// AddToMemory is like Add, but stores nothing, so the registration ends with the process.
-func (r *Registry) AddToMemory(id, user string, secret []byte) error {
-	return r.add(id, user, secret, true)
-}
-
-func (r *Registry) add(id, user string, secret []byte, memoryOnly bool) error {
-	stored := record{User: user, Secret: bytes.Clone(secret)}
+// Add stores a registration, in place of any with the same id, and starts a term of its lease.
+func (r *Registry) Add(registration control.App) error {
+	id, memoryOnly := registration.ID, registration.MemoryOnly
+	stored := record{User: registration.User, Secret: bytes.Clone(registration.Secret), Lease: registration.Lease}
 	app, err := r.newApp(id, stored)
 	if err != nil {
 		return err
@@ -110,13 +132,18 @@ func (r *Registry) add(id, user string, secret []byte, memoryOnly bool) error {
 	r.changing.Lock()
 	defer r.changing.Unlock()
 	old := r.byID[id]
-	if old != nil && old.User == user && bytes.Equal(old.secret, secret) && old.MemoryOnly == memoryOnly {
-		return nil // YARN repeats a registration for every container.
-	}
-	for _, other := range r.byID {
-		if other.Dir == app.Dir && other != old {
-			return fmt.Errorf("%s would share the directory %s with %s, which is registered", id, app.Dir, other.ID)
+	same := old != nil && old.User == app.User && bytes.Equal(old.secret, app.secret) && old.MemoryOnly == memoryOnly
+	if same {
+		// This also keeps the lease from ending while a new term is stored.
+		if _, err := r.Renew(old); err != nil {
+			return errExpiring
 		}
+		if old.Lease() == stored.Lease {
+			return nil // YARN repeats a registration for every container.
+		}
+	}
+	if err := r.checkVacant(app, old); err != nil {
+		return err
 	}
 	if !memoryOnly {
 		err = r.table.Put(id, stored)
@@ -125,6 +152,12 @@ func (r *Registry) add(id, user string, secret []byte, memoryOnly bool) error {
 	}
 	if err != nil {
 		return fmt.Errorf("storing the registration: %w", err)
+	}
+	if same {
+		return r.setTerm(old, stored.Lease)
+	}
+	if _, err := r.Renew(app); err != nil { // The write may have been slow.
+		return err
 	}
 	r.mu.Lock()
 	r.byID[id] = app
@@ -139,7 +172,7 @@ func (r *Registry) add(id, user string, secret []byte, memoryOnly bool) error {
 // registered here. It is called once, before the registry is shared.
 func (r *Registry) BeforeRemove(cleanUp func(id string) error) { r.cleanUp = cleanUp }
 
-// Remove forgets an application, if it is registered.
+// Remove forgets an application, if it is registered, and any delete of it that is unfinished.
 func (r *Registry) Remove(id string) error {
 	if r.cleanUp != nil {
 		if err := r.cleanUp(id); err != nil {
@@ -148,6 +181,9 @@ func (r *Registry) Remove(id string) error {
 	}
 	r.changing.Lock()
 	defer r.changing.Unlock()
+	if t := r.tombstones[id]; t != nil {
+		return r.clear(t)
+	}
 	app := r.byID[id]
 	if app == nil {
 		return nil

@@ -1,6 +1,7 @@
 package hadoop
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"net"
@@ -12,6 +13,8 @@ import (
 
 	"github.com/shuffle/shuffle/format"
 	"github.com/shuffle/shuffle/internal/wire"
+	"github.com/shuffle/shuffle/shuffled/control"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/store"
 )
@@ -61,13 +64,14 @@ func faultKind(err error) kind {
 	return kindUnreadable
 }
 
-// connectionKind classifies a failed write. Neither kind is logged: a reducer
+// lost counts a failed write. A client that has left is not logged: a reducer
 // that is short of memory drops its connection as a matter of routine.
-func connectionKind(err error) kind {
-	if errors.Is(err, os.ErrDeadlineExceeded) {
-		return kindStalled
+func (r *reply) lost(err error) {
+	if !errors.Is(err, os.ErrDeadlineExceeded) {
+		r.frontend.counters.fail(kindDisconnected)
+		return
 	}
-	return kindDisconnected
+	r.frontend.fail("reply cut short", r.conn.RemoteAddr(), kindStalled, control.Failure{App: r.app.ID, Cause: "the client stopped reading"})
 }
 
 // refusal is why a request is not served.
@@ -76,6 +80,7 @@ type refusal struct {
 	kind   kind
 	text   string // the reply's body
 	cause  error  // for the log alone
+	app    string // once it is authenticated
 	mapID  string // the map at fault, if one is
 }
 
@@ -105,35 +110,45 @@ func (f *Frontend) refuse(ctx *fasthttp.RequestCtx, r *refusal) {
 // report counts and logs a refusal, and names its map in the reply's headers.
 func (f *Frontend) report(ctx *fasthttp.RequestCtx, r *refusal) {
 	ctx.Conn().(*conn).accepted.Linger()
-	f.counters.fail(r.kind)
-	var details []any
 	if r.mapID != "" {
 		ctx.Response.Header.Set(wire.HeaderFaultMap, url.QueryEscape(r.mapID))
 		ctx.Response.Header.Set(wire.HeaderFault, r.kind.String())
-		details = append(details, "app", string(ctx.QueryArgs().Peek("job")), "map", r.mapID)
 	}
-	const maxLogged = 2048 // The text can quote a stranger's request.
-	text := r.text[:min(len(r.text), maxLogged)]
-	if text == "" {
-		text = fasthttp.StatusMessage(r.status)
-	}
-	details = append(details, "error", text)
+	cause := cmp.Or(r.text, fasthttp.StatusMessage(r.status))
 	if r.cause != nil {
-		details = append(details, "cause", r.cause)
+		cause += ": " + r.cause.Error()
 	}
-	f.warn("request failed", ctx.RemoteAddr(), r.kind, details...)
+	f.fail("request failed", ctx.RemoteAddr(), r.kind, control.Failure{App: r.app, Map: r.mapID, Cause: cause})
 }
 
-// warn logs a failure, unless there have been too many lately. The counters miss none.
-func (f *Frontend) warn(message string, client net.Addr, k kind, details ...any) {
-	if f.logLimit.Allow() {
-		f.cfg.Logger.With("protocol", f.cfg.Dialect, "client", client.String(), "kind", k.String()).Warn(message, details...)
+// reportPost counts and logs a POST that Config.Post has refused.
+func (f *Frontend) reportPost(ctx *fasthttp.RequestCtx) {
+	ctx.SetConnectionClose()
+	k := kindRequest
+	switch status := ctx.Response.StatusCode(); status {
+	case fasthttp.StatusOK, fasthttp.StatusAccepted:
+		return
+	case fasthttp.StatusUnauthorized, fasthttp.StatusGone:
+		k = kindAuth
+	case fasthttp.StatusTooManyRequests:
+		k = kindOverloaded
+	case fasthttp.StatusInternalServerError:
+		k = kindDelete
 	}
+	f.fail("request failed", ctx.RemoteAddr(), k, control.Failure{Cause: string(ctx.Path()) + ": " + string(ctx.Response.Body())})
+}
+
+// fail counts a failure, and completes and records its description.
+func (f *Frontend) fail(message string, client net.Addr, k kind, failure control.Failure) {
+	f.counters.fail(k)
+	failure.Source, failure.Kind, failure.Client = string(f.cfg.Dialect), k.String(), client.String()
+	f.cfg.Failures.Report(message, failure)
 }
 
 type counters struct {
 	requests, segments, bytes atomic.Int64
 	failures                  [kindCount]atomic.Int64
+	latency                   observe.Latency
 }
 
 func (c *counters) fail(k kind) { c.failures[k].Add(1) }
@@ -142,13 +157,15 @@ func (c *counters) fail(k kind) { c.failures[k].Add(1) }
 type Stats struct {
 	Requests, Segments, Bytes int64
 	// Errors has the kinds of failure that have occurred.
-	Errors map[string]int64
+	Errors  map[string]int64
+	Latency control.Latency
 }
 
 // Stats returns the counters.
 func (f *Frontend) Stats() Stats {
 	c := &f.counters
 	stats := Stats{Requests: c.requests.Load(), Segments: c.segments.Load(), Bytes: c.bytes.Load(), Errors: map[string]int64{}}
+	stats.Latency = c.latency.Read()
 	for k := range kindCount {
 		if n := c.failures[k].Load(); n > 0 {
 			stats.Errors[k.String()] = n

@@ -5,6 +5,7 @@ import (
 	"io"
 	"strconv"
 	"strings"
+	"time"
 	"unsafe"
 
 	"github.com/valyala/fasthttp"
@@ -12,6 +13,7 @@ import (
 	"github.com/shuffle/shuffle/format"
 	"github.com/shuffle/shuffle/internal/layout"
 	"github.com/shuffle/shuffle/internal/wire"
+	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/store"
@@ -23,6 +25,7 @@ func (f *Frontend) fetch(ctx *fasthttp.RequestCtx, c *conn, app *apps.App) *refu
 	request, reply := &c.request, &c.reply
 	keepAlive := (request.keepAlive || f.cfg.KeepAlive) && !c.accepted.ShouldClose() && !ctx.Request.Header.ConnectionClose()
 	reply.start(app, request)
+	reply.began = ctx.Time()
 	for _, id := range request.maps {
 		refused := reply.add(id)
 		if refused == nil {
@@ -33,6 +36,7 @@ func (f *Frontend) fetch(ctx *fasthttp.RequestCtx, c *conn, app *apps.App) *refu
 			return refused
 		}
 		// Tez's client blames the map that it expects next, so the good ones go first.
+		refused.app = app.ID
 		f.report(ctx, refused)
 		reply.endWithDiskError(refused.text)
 		keepAlive = false
@@ -60,6 +64,7 @@ type reply struct {
 	conn     *send.Conn
 	app      *apps.App
 	request  *request
+	began    time.Time
 
 	parts     []part
 	diskError []byte // follows the parts
@@ -132,6 +137,7 @@ func (r *reply) load(id string) (*store.Output, error) {
 		Index:     store.Path{Name: dir + layout.IndexFile},
 		Data:      store.Path{Name: dir + layout.DataFile},
 		ReadIndex: format.ReadIndex,
+		App:       r.app.ID,
 	}
 	if r.frontend.cfg.CheckOwner {
 		uid, err := r.app.UID()
@@ -187,8 +193,12 @@ func (r *reply) WriteTo(io.Writer) (int64, error) {
 		err = r.conn.Flush()
 	}
 	if err != nil {
-		r.frontend.counters.fail(connectionKind(err))
+		r.lost(err)
 		return 0, err
+	}
+	if r.diskError == nil {
+		r.frontend.counters.latency.Add(time.Since(r.began))
+		r.app.Usage.Add(bytes)
 	}
 	return r.length, nil
 }
@@ -222,13 +232,11 @@ func (r *reply) writePart(p *part) (total int64, err error) {
 func (r *reply) cutShort(p *part, err error) {
 	var fileError *send.FileError
 	if !errors.As(err, &fileError) {
-		r.frontend.counters.fail(connectionKind(err))
+		r.lost(err)
 		return
 	}
 	p.file.Doubt()
-	kind := faultKind(err)
-	r.frontend.counters.fail(kind)
-	r.frontend.warn("reply cut short", r.conn.RemoteAddr(), kind, "app", r.app.ID, "map", string(p.id), "error", err)
+	r.frontend.fail("reply cut short", r.conn.RemoteAddr(), faultKind(err), control.Failure{App: r.app.ID, Map: string(p.id), Cause: err.Error()})
 }
 
 // SupportsBodyWriteTo tells fasthttp to call WriteTo.

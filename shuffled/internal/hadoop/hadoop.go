@@ -6,17 +6,17 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
 	"syscall"
 	"time"
 
 	"github.com/valyala/fasthttp"
-	"golang.org/x/time/rate"
 
 	"github.com/shuffle/shuffle/internal/wire"
+	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/accept"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/store"
 )
@@ -38,11 +38,13 @@ const maxRequestHead = 16 << 10
 type Config struct {
 	Dialect Dialect
 	// Port is the port that the daemon listens on, which clients sign.
-	Port   int
-	Apps   *apps.Registry
-	Store  *store.Store
-	Sender *send.Sender
-	Logger *slog.Logger
+	Port     int
+	Apps     *apps.Registry
+	Store    *store.Store
+	Sender   *send.Sender
+	Failures *observe.Failures
+	// Post is offered each POST, and reports whether it has answered it.
+	Post func(*fasthttp.RequestCtx) bool
 	// TLS is nil for plain HTTP.
 	TLS *tls.Config
 	// KeepAlive keeps connections open even for requests that do not ask.
@@ -59,7 +61,6 @@ type Frontend struct {
 	http           *fasthttp.Server
 	keepAliveValue string
 	counters       counters
-	logLimit       *rate.Limiter
 }
 
 // New returns a front end.
@@ -67,7 +68,6 @@ func New(cfg Config) *Frontend {
 	f := &Frontend{
 		cfg:            cfg,
 		keepAliveValue: fmt.Sprintf("timeout=%d", max(cfg.IdleTimeout/time.Second, 1)),
-		logLimit:       rate.NewLimiter(10, 100),
 	}
 	f.http = &fasthttp.Server{
 		Handler:                      f.handle,
@@ -125,7 +125,7 @@ func (f *Frontend) Serve(accepted *accept.Conn) {
 	// Failures were counted where they arose, except for this one.
 	var panicked *fasthttp.ErrBodyStreamWritePanic
 	if err := f.http.ServeConn(c); errors.As(err, &panicked) {
-		f.cfg.Logger.Error("sending a reply panicked", "client", c.RemoteAddr(), "error", err)
+		accepted.Panicked(err.Error(), "")
 	}
 }
 
@@ -137,7 +137,7 @@ func (f *Frontend) Refuse(accepted *accept.Conn) {
 		wire.HeaderName + ": " + wire.Name + "\r\n" +
 		wire.HeaderVersion + ": " + wire.Version + "\r\n" +
 		"Content-Length: 0\r\nConnection: close\r\n\r\n"
-	f.counters.fail(kindOverloaded)
+	f.fail("connection refused", accepted.Socket.RemoteAddr(), kindOverloaded, control.Failure{Cause: "the port has reached --max-connections"})
 	accepted.Busy()
 	accepted.Linger()
 	c := f.cfg.Sender.NewConn(accepted.Socket, f.cfg.TLS)
@@ -151,6 +151,10 @@ func (f *Frontend) handle(ctx *fasthttp.RequestCtx) {
 	f.counters.requests.Add(1)
 	c := ctx.Conn().(*conn)
 	startHead(ctx)
+	if ctx.IsPost() && f.cfg.Post(ctx) {
+		f.reportPost(ctx)
+		return
+	}
 	request := &c.request
 	if refused := request.parse(ctx, f.cfg.Dialect); refused != nil {
 		f.refuse(ctx, refused)
@@ -158,6 +162,7 @@ func (f *Frontend) handle(ctx *fasthttp.RequestCtx) {
 	}
 	app, refused := f.authenticate(ctx, request)
 	if refused == nil {
+		c.accepted.Serves(&app.ID)
 		if request.action == fetch {
 			refused = f.fetch(ctx, c, app)
 		} else {
@@ -165,6 +170,9 @@ func (f *Frontend) handle(ctx *fasthttp.RequestCtx) {
 		}
 	}
 	if refused != nil {
+		if app != nil {
+			refused.app = app.ID
+		}
 		f.refuse(ctx, refused)
 	}
 }

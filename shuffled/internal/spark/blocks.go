@@ -104,7 +104,7 @@ func (c *conn) load(e *executors.Executor, key, index, data string, read func(st
 	if err := cmp.Or(indexErr, dataErr); err != nil {
 		return nil, err
 	}
-	spec := store.Spec{Index: indexPath, Data: dataPath, ReadIndex: read}
+	spec := store.Spec{Index: indexPath, Data: dataPath, ReadIndex: read, App: e.App}
 	if c.cfg.CheckOwner {
 		uid, err := c.owner(e, dir)
 		if err != nil {

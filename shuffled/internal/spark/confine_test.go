@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/shuffle/shuffle/internal/layout"
+	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/sparktest"
 	rig "github.com/shuffle/shuffle/shuffled/internal/testrig"
 )
@@ -89,7 +90,7 @@ func TestTheOwnerCheckRefusesAnotherUsersFile(t *testing.T) {
 		t.Skip("only root can give a file away")
 	}
 	n := startNode(t, func(s *settings) { s.CheckOwner = true })
-	rig.Check(t, n.cfg.Apps.Add("known", "root", []byte("s")))
+	rig.Check(t, n.cfg.Apps.Add(control.App{ID: "known", User: "root", Secret: []byte("s")}))
 	for _, app := range []string{"known", "unknown"} {
 		e, client := n.executor(app), n.dial()
 		if app == "known" {

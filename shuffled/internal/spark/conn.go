@@ -24,6 +24,10 @@ type conn struct {
 	memory     int64 // held by large frames and open streams
 
 	sentBlocks, sentBytes int64 // not yet in the counters
+	completed             tally // of the stream whose last block is about to be sent
+
+	lastApp string // whom the connection last worked for
+	debtor  string // whose share of sharedMemory it has
 
 	// Scratch space, so that a fetch allocates nothing.
 	head    [64]byte
@@ -131,9 +135,10 @@ func (c *conn) reserve(size int64) error {
 	if c.memory+size > connMemory {
 		return fmt.Errorf("this connection's requests would take over %d MiB: %w", connMemory>>20, errRetry)
 	}
-	if more := beyondFree(c.memory+size) - beyondFree(c.memory); more > 0 && c.borrowed.Add(more) > sharedMemory {
-		c.borrowed.Add(-more)
-		return fmt.Errorf("all connections' requests would take over %d MiB: %w", sharedMemory>>20, errRetry)
+	if more := beyondFree(c.memory+size) - beyondFree(c.memory); more > 0 {
+		if err := c.borrow(more); err != nil {
+			return err
+		}
 	}
 	c.memory += size
 	return nil
@@ -141,7 +146,7 @@ func (c *conn) reserve(size int64) error {
 
 func (c *conn) release(size int64) {
 	if less := beyondFree(c.memory) - beyondFree(c.memory-size); less > 0 {
-		c.borrowed.Add(-less)
+		c.repay(less)
 	}
 	c.memory -= size
 }

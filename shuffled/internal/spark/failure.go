@@ -9,6 +9,7 @@ import (
 
 	"github.com/shuffle/shuffle/format"
 	"github.com/shuffle/shuffle/internal/wire"
+	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/auth"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
@@ -114,25 +115,25 @@ func (c *conn) hangUp(err error) error {
 	return errEnded
 }
 
-// lost counts a failed write. It is not logged: executors die as a matter of routine.
+// lost counts a failed write. A client that has left is not logged: executors die as a matter of routine.
 func (c *conn) lost(err error) error {
 	if err == nil {
 		return nil
 	}
-	k := kindDisconnected
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		k = kindStalled
+		c.report("connection closed", kindStalled, err)
+	} else {
+		c.counters.failures[kindDisconnected].Add(1)
 	}
-	c.counters.failures[k].Add(1)
 	return errEnded
 }
 
-// report logs a failure, unless there have been too many lately. The counters miss none.
+// report counts and records a failure.
 func (c *conn) report(message string, k kind, err error) {
 	c.counters.failures[k].Add(1)
-	if c.logLimit.Allow() {
-		c.cfg.Logger.Warn(message, "protocol", "spark", "client", c.out.RemoteAddr().String(), "kind", kindNames[k], "error", errorText(err))
-	}
+	c.cfg.Failures.Report(message, control.Failure{
+		Source: "spark", Kind: kindNames[k], Client: c.out.RemoteAddr().String(), App: c.lastApp, Cause: err.Error(),
+	})
 }
 
 func errorText(err error) string {

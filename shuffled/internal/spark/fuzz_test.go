@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/frame"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/sparktest"
 	rig "github.com/shuffle/shuffle/shuffled/internal/testrig"
@@ -26,7 +27,7 @@ func samplePayloads(e sparktest.Executor) [][]byte {
 
 func startFuzzNode(f *testing.F) (*node, sparktest.Executor) {
 	n := startNode(f)
-	rig.Check(f, n.cfg.Apps.Add("closed", "user", []byte("secret")))
+	rig.Check(f, n.cfg.Apps.Add(control.App{ID: "closed", User: "user", Secret: []byte("secret")}))
 	e := n.executor("app")
 	e.WriteMap(f, 0, 10, 20)
 	return n, e

@@ -77,6 +77,7 @@ func (c *conn) handshake(id int64, payload []byte) error {
 		return c.hangUp(fmt.Errorf("application %.255q%s: %w", appID, whyNot, err))
 	}
 	c.peer = peer{authenticated: true, appID: string(appID), app: app}
+	c.serves(new(c.peer.appID))
 	if err := c.respond(id, reply); err != nil || tag != auth.TagAES {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/frame"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/sparktest"
 	rig "github.com/shuffle/shuffle/shuffled/internal/testrig"
@@ -54,8 +55,8 @@ func TestEachApplicationNeedsItsOwnSecretAndGetsOnlyItsOwnFiles(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			n := startNode(t, sharedSecret("shared"))
 			secrets := map[string]string{"a": strings.Repeat("a", 57), "b": strings.Repeat("é", 64), "plain": "shared"}
-			rig.Check(t, n.cfg.Apps.Add("a", "user", []byte(secrets["a"])))
-			rig.Check(t, n.cfg.Apps.AddToMemory("b", "user", []byte(secrets["b"])))
+			rig.Check(t, n.cfg.Apps.Add(control.App{ID: "a", User: "user", Secret: []byte(secrets["a"])}))
+			rig.Check(t, n.cfg.Apps.Add(control.App{ID: "b", User: "user", Secret: []byte(secrets["b"]), MemoryOnly: true}))
 			for app := range secrets {
 				for owner, secret := range secrets {
 					client := n.dial()
@@ -94,7 +95,7 @@ func TestAnApplicationWithoutASecretCannotAuthenticateWithAnEmptyOne(t *testing.
 
 func TestAnApplicationWithASecretIsClosedEvenOnAnOpenPort(t *testing.T) {
 	n := startNode(t)
-	rig.Check(t, n.cfg.Apps.Add("closed", "user", []byte("s")))
+	rig.Check(t, n.cfg.Apps.Add(control.App{ID: "closed", User: "user", Secret: []byte("s")}))
 	closed, open, client := n.executor("closed"), n.executor("open"), n.dial()
 	expectDenied(t, client, closed)
 	client.AES("open", "s", 1).ExpectFailure(t, "no secret")
@@ -105,10 +106,10 @@ func TestAnApplicationWithASecretIsClosedEvenOnAnOpenPort(t *testing.T) {
 
 func TestAConnectionDoesNotOutliveItsSecret(t *testing.T) {
 	n := startNode(t, sharedSecret("shared"))
-	rig.Check(t, n.cfg.Apps.Add("app", "user", []byte("old")))
+	rig.Check(t, n.cfg.Apps.Add(control.App{ID: "app", User: "user", Secret: []byte("old")}))
 	e, client := n.executor("app"), n.dial()
 	client.SASL("app", "old", "auth")
-	rig.Check(t, n.cfg.Apps.Add("app", "user", []byte("new")))
+	rig.Check(t, n.cfg.Apps.Add(control.App{ID: "app", User: "user", Secret: []byte("new")}))
 	client.Send(sparktest.RPC(e.LocalDirs()))
 	client.ExpectClose()
 }

@@ -15,6 +15,7 @@ import (
 
 	"github.com/shuffle/shuffle/shuffled/internal/accept"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/sparktest"
@@ -57,7 +58,7 @@ func startNode(t testing.TB, changes ...func(*settings)) *node {
 	n.stateDir = filepath.Join(n.dirs[0], "state")
 	logger := slog.New(slog.NewTextHandler(n, nil))
 	s := settings{
-		Config: Config{Logger: logger, AESVersion: 1, IdleTimeout: time.Hour},
+		Config: Config{Failures: observe.NewFailures(logger), AESVersion: 1, IdleTimeout: time.Hour},
 		store:  store.Config{Dirs: n.dirs, CacheBytes: 1 << 20, MaxOpenFiles: 64, Logger: logger},
 		send:   send.Options{StallTimeout: time.Hour},
 	}
@@ -79,7 +80,7 @@ func startNode(t testing.TB, changes ...func(*settings)) *node {
 
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	rig.Check(t, err)
-	n.port, n.group = accept.Port{Listener: listener, Serve: n.Serve}, accept.NewGroup(10000, logger)
+	n.port, n.group = accept.Port{Listener: listener, Serve: n.Serve}, accept.NewGroup(accept.Config{MaxConns: 10000, Patience: time.Hour, Failures: s.Failures})
 	n.group.Add(&n.port)
 	t.Cleanup(func() {
 		n.group.StopAccepting()

@@ -12,14 +12,13 @@ package spark
 
 import (
 	"crypto/tls"
-	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/time/rate"
-
+	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
 	"github.com/shuffle/shuffle/shuffled/internal/store"
@@ -47,10 +46,10 @@ const (
 type Config struct {
 	Executors *executors.Registry
 	// Apps holds the secrets of the applications that have their own. Those must always authenticate.
-	Apps   *apps.Registry
-	Store  *store.Store
-	Sender *send.Sender
-	Logger *slog.Logger
+	Apps     *apps.Registry
+	Store    *store.Store
+	Sender   *send.Sender
+	Failures *observe.Failures
 	// TLS is nil for plain TCP.
 	TLS *tls.Config
 
@@ -74,14 +73,14 @@ type Config struct {
 type Frontend struct {
 	cfg      Config
 	counters counters
-	logLimit *rate.Limiter
 	streams  sync.Pool
 	borrowed atomic.Int64 // of sharedMemory
+	shares   shares
 }
 
 // New returns a front end.
 func New(cfg Config) *Frontend {
-	f := &Frontend{cfg: cfg, logLimit: rate.NewLimiter(10, 100)}
+	f := &Frontend{cfg: cfg}
 	f.streams.New = func() any { return new(stream) }
 	return f
 }
@@ -89,6 +88,7 @@ func New(cfg Config) *Frontend {
 type counters struct {
 	requests, blocks, bytes atomic.Int64
 	failures                [kindCount]atomic.Int64
+	latency                 observe.Latency
 }
 
 // Stats is a reading of a front end's counters.
@@ -98,12 +98,15 @@ type Stats struct {
 	Blocks, Bytes int64
 	// Errors has the kinds of failure that have occurred.
 	Errors map[string]int64
+	// Latency runs from the RPC that opens a stream to its last chunk.
+	Latency control.Latency
 }
 
 // Stats returns the counters.
 func (f *Frontend) Stats() Stats {
 	c := &f.counters
 	stats := Stats{Requests: c.requests.Load(), Blocks: c.blocks.Load(), Bytes: c.bytes.Load(), Errors: map[string]int64{}}
+	stats.Latency = c.latency.Read()
 	for k := range kindCount {
 		if n := c.failures[k].Load(); n > 0 {
 			stats.Errors[kindNames[k]] = n

@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"time"
 
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/frame"
@@ -26,6 +28,14 @@ type stream struct {
 	executor *executors.Executor
 	failure  error // of every chunk, where Spark expects that and not a failed RPC
 	next     int
+	tally    tally
+}
+
+// tally is what is counted once a stream has been sent whole.
+type tally struct {
+	usage *observe.Usage // nil if a block has failed
+	began time.Time
+	bytes int64
 }
 
 func (s *stream) memory() int64 { return streamOverhead + int64(cap(s.blocks))*blockSize }
@@ -51,6 +61,10 @@ func (c *conn) openStream(tag byte, app []byte, r *frame.Reader) ([]byte, error)
 	}
 	if s.executor = c.cfg.Executors.Get(app, executor); s.executor == nil && s.failure == nil {
 		s.failure = unregistered(app, executor)
+	}
+	if s.executor != nil {
+		c.serves(&s.executor.App)
+		s.tally = tally{usage: &s.executor.Usage, began: time.Now()}
 	}
 	c.lastStream++
 	if err != nil || count == 0 {
@@ -103,7 +117,11 @@ func (c *conn) take(id, chunk int64) (piece, error) {
 			err = fmt.Errorf("%s of executor %s of %s: %w", s.name(b), s.executor.Executor, s.executor.App, err)
 		}
 	}
+	if s.tally.bytes += found.length; err != nil {
+		s.tally.usage = nil
+	}
 	if s.next++; s.next == len(s.blocks) {
+		c.completed = s.tally
 		delete(c.open, id)
 		c.freeStream(s)
 	}
@@ -114,6 +132,7 @@ func (c *conn) take(id, chunk int64) (piece, error) {
 func (c *conn) sendChunk(id int64, chunk int32) error {
 	found, err := c.take(id, int64(chunk))
 	if found.length > maxChunk {
+		c.completed.usage = nil
 		err = badRequest("a block of %d bytes does not fit in a frame: lower spark.network.maxRemoteBlockSizeFetchToMem", found.length)
 	}
 	frameType := byte(frame.ChunkSuccess)
@@ -162,5 +181,10 @@ func (c *conn) send(head []byte, p piece) error {
 	}
 	c.sentBlocks++
 	c.sentBytes += p.length
+	if done := &c.completed; done.usage != nil {
+		c.counters.latency.Add(time.Since(done.began))
+		done.usage.Add(done.bytes)
+		done.usage = nil
+	}
 	return nil
 }

@@ -17,7 +17,7 @@ const maxRemoveDepth = 16
 func (s *Store) Remove(dir string, match func(name string) bool) error {
 	var failures []error
 	for _, disk := range s.disks {
-		if err := disk.await(func() error { return disk.remove(dir, match) }); err != nil && !isAbsent(err) {
+		if err := disk.Await(func() error { return disk.remove(dir, match) }); err != nil && !isAbsent(err) {
 			failures = append(failures, fmt.Errorf("deleting in %s: %w", disk.join(dir), err))
 		}
 	}

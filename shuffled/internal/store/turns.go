@@ -85,8 +85,8 @@ func (d *Disk) uncount() bool {
 	}
 }
 
-// await runs a long call, and stops waiting for it if the disk is isolated meanwhile.
-func (d *Disk) await(call func() error) error {
+// Await runs a long call, and stops waiting for it if the disk is isolated meanwhile.
+func (d *Disk) Await(call func() error) error {
 	result := make(chan error, 1)
 	go func() { result <- call() }()
 	recheck := time.NewTicker(recheckEvery)

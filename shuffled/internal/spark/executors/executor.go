@@ -9,6 +9,7 @@ import (
 	"regexp"
 	"sync/atomic"
 
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/store"
 )
 
@@ -46,6 +47,8 @@ type Executor struct {
 	Registration
 	// Serial differs between any two registrations in one process.
 	Serial uint64
+	// Usage counts the fetches of its blocks.
+	Usage observe.Usage
 
 	// places has an entry for each of Dirs. Disk is nil for one that was stored
 	// when the daemon had other local directories.

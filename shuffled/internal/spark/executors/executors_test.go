@@ -14,6 +14,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/sparktest"
 	"github.com/shuffle/shuffle/shuffled/internal/state"
@@ -106,7 +107,7 @@ func TestFilesAreWhereSparkPutsThem(t *testing.T) {
 
 func TestARestartKeepsAllButTheRemovedAndTheUnstored(t *testing.T) {
 	n := newNode(t)
-	rig.Check(t, n.cfg.Apps.AddToMemory("unstored", "user", []byte("secret")))
+	rig.Check(t, n.cfg.Apps.Add(control.App{ID: "unstored", User: "user", Secret: []byte("secret"), MemoryOnly: true}))
 	n.add("kept", "1")
 	n.add("kept", "2")
 	n.add("removed", "1")
@@ -132,7 +133,7 @@ func TestARegistrationThatCannotBeStoredIsNotKept(t *testing.T) {
 
 func TestRegistrationsTakeBoundedMemory(t *testing.T) {
 	n := newNode(t)
-	rig.Check(t, n.cfg.Apps.AddToMemory("app", "user", []byte("secret"))) // for speed
+	rig.Check(t, n.cfg.Apps.Add(control.App{ID: "app", User: "user", Secret: []byte("secret"), MemoryOnly: true})) // for speed
 	n.bytes = maxRegistryBytes - 100_000
 	var err error
 	for i := 0; err == nil && i < 1000; i++ {

@@ -1,0 +1,46 @@
+package control
+
+import (
+	"bytes"
+	"context"
+	"crypto/hmac"
+	"crypto/tls"
+	"fmt"
+	"net/http"
+	"net/url"
+	"time"
+
+	"github.com/shuffle/shuffle/internal/signed"
+)
+
+// Remote returns a client for one application on the daemon whose --listen or
+// --tez-listen address is given as HOST:PORT. Calls are signed with a key derived
+// from app.Secret, which is never sent. tlsConfig is nil for a port without TLS.
+func Remote(address string, app App, tlsConfig *tls.Config) *AppClient {
+	base := url.URL{Scheme: "http", Host: address}
+	if tlsConfig != nil {
+		base.Scheme = "https"
+	}
+	transport := &http.Transport{DisableKeepAlives: true, TLSClientConfig: tlsConfig}
+	key, keyErr := signed.DeriveKey(app.Secret, signed.Engine)
+	return &AppClient{id: app.ID, post: func(ctx context.Context, target string, body []byte) (int, []byte, error) {
+		if keyErr != nil {
+			return 0, nil, keyErr
+		}
+		request, err := http.NewRequestWithContext(ctx, http.MethodPost, base.String()+target, bytes.NewReader(body))
+		if err != nil {
+			return 0, nil, err
+		}
+		signature := key.Sign(signed.Call{Method: request.Method, Target: target, Body: body}, time.Now())
+		request.Header.Set(signed.Header, signature)
+		response, reply, err := roundTrip(transport, request)
+		if err != nil {
+			return 0, nil, fmt.Errorf("calling the daemon at %s: %w", address, err)
+		}
+		proof := response.Header.Get(signed.ReplyHeader)
+		if response.StatusCode < http.StatusMultipleChoices && !hmac.Equal([]byte(proof), []byte(key.SignReply(signature, reply))) {
+			return 0, nil, fmt.Errorf("the server at %s does not know the application's secret", address)
+		}
+		return response.StatusCode, reply, nil
+	}}
+}

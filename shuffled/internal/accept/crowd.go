@@ -1,0 +1,100 @@
+package accept
+
+import (
+	"syscall"
+	"time"
+)
+
+// minProgress is what a client must take within the group's patience to count as reading.
+const minProgress = 64 << 10
+
+// pace is what the group has seen of a connection while there was a crowd. It
+// comes from the kernel, so a transfer pays nothing for being watched.
+type pace struct {
+	taken   uint64    // bytes that the client had taken,
+	since   time.Time // at this time
+	stalled bool
+	evicted time.Time
+}
+
+// makeRoom ends one of the rivals of a connection that has no room, and reports
+// whether room is on its way. The caller holds the lock.
+//
+// It touches only applications that hold their share of the connections or more,
+// and of those cuts only a connection that is idle or whose client is not
+// reading. Their others are asked to close after the present reply.
+func (g *Group) makeRoom(isRival func(*Conn) bool) bool {
+	now := time.Now()
+	g.survey(now)
+	held, total := map[string]int{}, 0
+	for conn := range g.conns {
+		if isRival(conn) && !conn.refused {
+			if now.Sub(conn.pace.evicted) < time.Second {
+				return true
+			}
+			held[conn.appID()]++
+			total++
+		}
+	}
+	var victim *Conn
+	for conn := range g.conns {
+		count := held[conn.appID()]
+		if !isRival(conn) || conn.refused || count < 2 || count*len(held) < total {
+			continue
+		}
+		if conn.closeIf(idle) {
+			conn.pace.evicted = now
+			return true
+		}
+		conn.yield.Store(true)
+		if conn.pace.stalled && phase(conn.phase.Load()) != cut && (victim == nil || count > held[victim.appID()]) {
+			victim = conn
+		}
+	}
+	if victim == nil {
+		return false
+	}
+	victim.pace.evicted = now
+	victim.cut()
+	g.evictions.Add(1)
+	go g.cfg.Failures.Report("a connection was cut to make room", victim.failure("evicted", "its client was not reading, and others were waiting to connect"))
+	return true
+}
+
+// survey finds the connections that have stalled.
+func (g *Group) survey(now time.Time) {
+	const looksPerPatience = 10
+	gap := now.Sub(g.surveyed)
+	if gap < g.cfg.Patience/looksPerPatience {
+		return
+	}
+	g.surveyed = now
+	for conn := range g.conns {
+		p := &conn.pace
+		taken, waiting := conn.progress()
+		switch {
+		case conn.app.Load() == nil: // It has yet to make a request that is in order.
+			p.since = conn.accepted
+		case !waiting, taken-p.taken >= minProgress, p.since.IsZero(), gap > g.cfg.Patience:
+			p.taken, p.since = taken, now
+		}
+		p.stalled = now.Sub(p.since) >= g.cfg.Patience
+	}
+}
+
+// progress returns the bytes that the client has taken, and whether more are waiting for it.
+func (c *Conn) progress() (taken uint64, waiting bool) {
+	if socket, ok := c.Socket.(syscall.Conn); ok {
+		if raw, err := socket.SyscallConn(); err == nil {
+			_ = raw.Control(func(fd uintptr) { taken, waiting = sendProgress(int(fd)) }) // It fails only once closed.
+		}
+	}
+	return taken, waiting
+}
+
+// Crowded reports whether a client has had to wait or been refused within the last second.
+func (g *Group) Crowded() bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return time.Since(g.crowded) < time.Second
+}
