@@ -105,3 +105,18 @@ type ProcessStatus struct {
 	// Evictions counts the stalled connections that were cut to make room for others.
 	Evictions int64 `json:"evictions"`
 }
+
+// Quantile returns the bound of the first bucket that holds that fraction of the
+// fetches. It returns 0 if there were none, and the last bound if they were slower.
+func (l Latency) Quantile(fraction float64) (bound time.Duration) {
+	if l.Count == 0 {
+		return 0
+	}
+	for _, bucket := range l.Buckets {
+		bound = time.Duration(bucket.Seconds * float64(time.Second)).Round(time.Microsecond)
+		if float64(bucket.Count) >= fraction*float64(l.Count) {
+			break
+		}
+	}
+	return bound
+}

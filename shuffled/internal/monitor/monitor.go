@@ -10,6 +10,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/pprof"
+	"os"
 	"slices"
 	"sync"
 	"time"
@@ -40,7 +41,12 @@ type Config struct {
 
 // NewServer returns the server for the port.
 func NewServer(cfg Config) *http.Server {
+	host, err := os.Hostname()
+	if err != nil {
+		host = "this node"
+	}
 	mux := http.NewServeMux()
+	mux.Handle("GET /{$}", pageHandler(cfg.Status, host))
 	mux.Handle("GET /metrics", metricsHandler(cfg.Status))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {

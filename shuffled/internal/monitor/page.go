@@ -1,0 +1,81 @@
+package monitor
+
+import (
+	"bytes"
+	"cmp"
+	_ "embed" // for the page
+	"html/template"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/shuffle/shuffle/internal/readable"
+	"github.com/shuffle/shuffle/shuffled/control"
+)
+
+// maxAppRows bounds the page. The rest are in /status.json.
+const maxAppRows = 100
+
+// The page has no script, and the browser is told to run or load none. So even
+// if the template failed to escape an id, that could do nothing.
+const pagePolicy = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
+
+//go:embed page.html
+var pageSource string
+
+var pageTemplate = template.Must(template.New("page").Funcs(template.FuncMap{
+	"bytes":    readable.Bytes,
+	"number":   readable.Number,
+	"duration": readable.Duration,
+	"text":     readable.Text,
+	"percent":  func(part, rest int64) int64 { return 100 * part / max(part+rest, 1) },
+	"minus":    func(a, b int64) int64 { return a - b },
+}).Parse(pageSource))
+
+// page is a status, and what the template cannot work out from it.
+type page struct {
+	control.Status
+	Host   string
+	Now    time.Time
+	Paused bool
+	Chart  chart
+	// Trouble counts the disks that are not ok.
+	Trouble     int
+	Connections int
+	SentTotal   int64
+	// Rows are the applications shown, and Hidden counts the others.
+	Rows   []control.AppStatus
+	Hidden int
+}
+
+func newPage(status control.Status, host string, now time.Time) page {
+	p := page{Status: status, Host: host, Now: now, Chart: newChart(status.Throughput, now)}
+	p.SentTotal = status.Sent.Sendfile + status.Sent.Gathered + status.Sent.Copied
+	for _, disk := range status.Disks {
+		p.Trouble += int(oneIf(disk.State != control.DiskOK))
+	}
+	for _, protocol := range status.Protocols {
+		p.Connections += protocol.Connections
+	}
+	p.Rows = slices.SortedStableFunc(slices.Values(status.Applications), func(a, b control.AppStatus) int {
+		return cmp.Or(cmp.Compare(oneIf(b.Deleting), oneIf(a.Deleting)), cmp.Compare(b.Bytes, a.Bytes))
+	})
+	p.Hidden = max(len(p.Rows)-maxAppRows, 0)
+	p.Rows = p.Rows[:len(p.Rows)-p.Hidden]
+	return p
+}
+
+func pageHandler(status func() control.Status, host string) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		p := newPage(status(), host, time.Now())
+		p.Paused = r.URL.Query().Has("paused")
+		var html bytes.Buffer
+		if err := pageTemplate.Execute(&html, p); err != nil {
+			http.Error(w, err.Error(), http.StatusInternalServerError)
+			return
+		}
+		w.Header().Set("Content-Type", "text/html; charset=utf-8")
+		w.Header().Set("Content-Security-Policy", pagePolicy)
+		_, _ = html.WriteTo(w) // It fails only if the client has left.
+	}
+}
