@@ -36,6 +36,7 @@ type Config struct {
 	Restart <-chan os.Signal
 	// KillAfter is how long a child may take to stop.
 	KillAfter time.Duration
+	Notifier  Notifier
 	Logger    *slog.Logger
 }
 
@@ -124,7 +125,14 @@ func runChild(ctx context.Context, cfg Config, sockets shared) (result outcome) 
 	child := exec.CommandContext(childCtx, cfg.Path, cfg.Args...)
 	child.Stdout, child.Stderr, child.Env = os.Stdout, os.Stderr, sockets.env
 	child.ExtraFiles = append(slices.Clone(sockets.files), theirs)
-	child.Cancel = func() error { return child.Process.Signal(syscall.SIGTERM) }
+	child.Cancel = func() error {
+		if ctx.Err() != nil {
+			cfg.Notifier.Stopping()
+		} else {
+			cfg.Notifier.reloading()
+		}
+		return child.Process.Signal(syscall.SIGTERM)
+	}
 	child.WaitDelay = cfg.KillAfter
 	err = child.Start()
 	theirs.Close()
@@ -138,6 +146,7 @@ func runChild(ctx context.Context, cfg Config, sockets shared) (result outcome) 
 	var restart <-chan os.Signal
 	if result.served {
 		restart = cfg.Restart
+		cfg.Notifier.Ready()
 	}
 	select {
 	case result.err = <-exited:
