@@ -1,0 +1,174 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+
+	"github.com/shuffle/shuffle/bench/internal/load"
+	"github.com/shuffle/shuffle/fetcher"
+	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/internal/layout"
+	"github.com/shuffle/shuffle/producer"
+	"github.com/shuffle/shuffle/shuffled/control"
+)
+
+var (
+	codecs = []format.Codec{format.None, format.None, format.LZ4, format.LZ4, format.Snappy, format.Zstd, format.Deflate, format.Gzip}
+	// segmentSizes are on both sides of the size from which the daemon uses sendfile.
+	segmentSizes = []int{200, 4 << 10, 4 << 10, 40 << 10, 400 << 10}
+)
+
+// reduce is a job in Hadoop's or Tez's dialect, on the real producer and fetcher.
+type reduce struct {
+	*job
+	app   control.App
+	codec format.Codec
+	dag   int
+
+	tasks, partitions int
+	first, count      int // the partitions that are fetched
+	segmentSize       int
+	targetTask        int
+
+	fetcher *fetcher.Fetcher
+	ledger  ledger
+}
+
+// shuffleRecords runs a job in Hadoop's or Tez's dialect.
+func (j *job) shuffleRecords(ctx context.Context) error {
+	r := newReduce(j)
+	if err := j.node.persist(ctx, func() error { return j.node.control.AddApp(ctx, r.app) }); err != nil {
+		return err
+	}
+	var inputs []fetcher.Input
+	var size int64
+	for task := range r.tasks {
+		input, output, err := r.runMap(ctx, task, 0)
+		if err != nil {
+			return err
+		}
+		inputs = append(inputs, input)
+		for _, segment := range output.Index[r.first : r.first+r.count] {
+			size += segment.StoredLength
+		}
+		if task == r.targetTask {
+			j.target = target{output.Path, filepath.Join(filepath.Dir(output.Path), layout.IndexFile), output.Index[r.first], j.random}
+		}
+	}
+	if err := j.withFault(ctx, size, func(ctx context.Context) error { return r.fetch(ctx, inputs) }); err != nil {
+		return err
+	}
+	if err := j.node.persist(ctx, func() error { return j.node.control.RemoveApp(ctx, r.app.ID) }); err != nil {
+		return err
+	}
+	return os.RemoveAll(filepath.Join(j.node.dir, layout.AppDir(r.app.User, r.app.ID)))
+}
+
+func newReduce(j *job) *reduce {
+	r := &reduce{
+		job:   j,
+		app:   control.App{ID: fmt.Sprintf("job_1700000000000_%04d", j.number), User: "soak", Secret: fmt.Append(nil, j.random.Uint64())},
+		codec: pick(j.random, codecs), segmentSize: pick(j.random, segmentSizes), partitions: 1 + j.random.IntN(3),
+	}
+	r.tasks = 2 + j.random.IntN(min(40, 2<<20/r.segmentSize))
+	r.targetTask = j.random.IntN(r.tasks)
+	r.first = j.random.IntN(r.partitions)
+	r.count = 1 + j.random.IntN(r.partitions-r.first)
+	if j.protocol == load.Tez {
+		r.dag = 1 + j.random.IntN(3)
+	}
+	return r
+}
+
+func pick[T any](random *rand.Rand, choices []T) T { return choices[random.IntN(len(choices))] }
+
+// runMap writes an attempt at a task. No two attempts have the same records.
+func (r *reduce) runMap(ctx context.Context, task, attempt int) (fetcher.Input, producer.Result, error) {
+	input := fetcher.Input{Task: task, Attempt: attempt, MapID: fmt.Sprintf("map_%d_%d", task, attempt), Hosts: []string{r.node.addrs[r.protocol]}}
+	out, err := producer.New(producer.Config{
+		Dir: r.node.dir, User: r.app.User, App: r.app.ID, DAG: r.dag, MapID: input.MapID,
+		Partitions: r.partitions, Codec: r.codec, Memory: 512 << 10, // The larger outputs spill.
+	})
+	if err != nil {
+		return input, producer.Result{}, err
+	}
+	source := newRecordSource(r.seed+uint64(r.number), attemptID{task, attempt})
+	for partition := range r.partitions {
+		records := source.records(r.segmentSize, task != r.targetTask)
+		for _, record := range records {
+			_ = out.Append(partition, record.Key, record.Value) // Commit returns it.
+		}
+		if partition >= r.first && partition < r.first+r.count {
+			r.ledger.expect(source.id, records)
+		}
+	}
+	result, err := out.Commit(ctx)
+	return input, result, err
+}
+
+func (r *reduce) fetch(ctx context.Context, inputs []fetcher.Input) error {
+	// The larger jobs do not fit, and so are merged through files.
+	pool, err := fetcher.NewPool(fetcher.PoolConfig{Memory: 2<<20 + 4*int64(r.codec.DecoderMemory()), Dial: r.dial})
+	if err != nil {
+		return err
+	}
+	defer pool.Close()
+	r.fetcher, err = fetcher.New(fetcher.Config{
+		App: r.app.ID, Secret: r.app.Secret, DAG: r.dag, Tasks: r.tasks, Partition: r.first, Partitions: r.count,
+		Codec: r.codec, Pool: pool, TempDir: r.tempDir(), MapsPerRequest: 1 + r.number%20,
+		ConnectUnit: r.patience, ConnectTimeout: r.patience, StallTimeout: r.patience,
+		OnFailure: func(failure *fetcher.Failure) {
+			if err := r.recoverFrom(ctx, failure); err != nil {
+				r.stop(err)
+			}
+		},
+	})
+	if err != nil {
+		return err
+	}
+	defer r.fetcher.Close()
+	if err := r.fetcher.Add(inputs...); err != nil {
+		return err
+	}
+	records, sorted := r.fetcher.Merged, true
+	if r.number%3 == 0 {
+		records, sorted = r.fetcher.Unordered, false
+	}
+	for record, err := range records(ctx) {
+		if err != nil {
+			return err
+		}
+		if err := r.ledger.deliver(record, sorted); err != nil {
+			return err
+		}
+		r.delivered += int64(len(record.Key) + len(record.Value))
+	}
+	return r.ledger.complete(r.tasks)
+}
+
+// recoverFrom judges a failure, and then does what an engine would.
+func (r *reduce) recoverFrom(ctx context.Context, failure *fetcher.Failure) (err error) {
+	input := failure.Input
+	switch failure.Side {
+	case fetcher.SidePath:
+		err = r.pathFailed(failure)
+	case fetcher.SideProducer:
+		if err = r.outputLost(input.Task == r.targetTask && input.Attempt == 0, failure.Kind, failure); err == nil {
+			input, _, err = r.runMap(ctx, input.Task, 1)
+		}
+	default:
+		err = fmt.Errorf("%w: %w", errMisreported, failure)
+	}
+	if err == nil {
+		err = r.fetcher.Add(input)
+	}
+	if errors.Is(err, fetcher.ErrClosed) {
+		return nil // The loop has its own reason.
+	}
+	return cmp.Or(context.Cause(ctx), err)
+}

@@ -1,0 +1,185 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"regexp"
+	"runtime"
+	"strconv"
+
+	"github.com/shuffle/shuffle/shuffled/control"
+)
+
+var errLeak = errors.New("something has leaked")
+
+// What a process may gain after the warm-up, however long the soak. It covers what
+// starts on first use, and tables that stay as large as their busiest moment made them.
+const (
+	goroutineSlack  = 4
+	descriptorSlack = 4
+	heapSlack       = 1 << 20
+)
+
+// footprint is what one process holds at rest.
+type footprint struct {
+	goroutines, descriptors int
+	// heap is what is live after a collection. Unlike the resident size, it does not depend on when the collector ran.
+	heap int
+}
+
+func (f footprint) within(baseline footprint, owner string) error {
+	check := func(what string, now, before, slack int) error {
+		if now > before+slack {
+			return fmt.Errorf("%w: %s %s went from %d to %d", errLeak, owner, what, before, now)
+		}
+		return nil
+	}
+	return errors.Join(
+		check("goroutines", f.goroutines, baseline.goroutines, goroutineSlack),
+		check("descriptors", f.descriptors, baseline.descriptors, descriptorSlack),
+		check("live heap", f.heap, baseline.heap, heapSlack),
+	)
+}
+
+// usage covers the steady daemon, the victim's supervisor, and this process, which runs the libraries.
+type usage struct {
+	daemon, supervisor, libraries footprint
+	daemonResident                int // bytes
+}
+
+const usageHeading = `               ---------------- daemon ---------------   ----------- libraries ---------   supervisor
+  time    jobs goroutines descriptors heap MiB RSS MiB   goroutines descriptors heap MiB  descriptors`
+
+func (u usage) String() string {
+	const mib = 1 << 20
+	d, l := u.daemon, u.libraries
+	return fmt.Sprintf("%10d %11d %8.2f %7d   %10d %11d %8.2f  %11d",
+		d.goroutines, d.descriptors, float64(d.heap)/mib, u.daemonResident/mib, l.goroutines, l.descriptors, float64(l.heap)/mib, u.supervisor.descriptors)
+}
+
+// settle waits until all is at rest and, given a baseline, back within it. So a
+// slow machine takes longer, and only what is never freed fails.
+func (s *soak) settle(ctx context.Context, baseline *usage) (now usage, err error) {
+	if _, err := s.victim.status(ctx); err != nil {
+		return now, s.victim.process.Explain(err)
+	}
+	if _, err := s.steady.status(ctx); err != nil {
+		return now, s.steady.process.Explain(err)
+	}
+	err = eventually(ctx, s.patience, func() error {
+		status, err := s.steady.status(ctx)
+		if err == nil {
+			err = s.atRest(status)
+		}
+		if err == nil {
+			now, err = s.measure(ctx)
+		}
+		if err != nil || baseline == nil {
+			return err
+		}
+		return errors.Join(
+			now.daemon.within(baseline.daemon, "the daemon's"),
+			now.supervisor.within(baseline.supervisor, "the supervisor's"),
+			now.libraries.within(baseline.libraries, "the libraries'"),
+		)
+	})
+	return now, err
+}
+
+func (s *soak) atRest(status control.Status) error {
+	var connections int
+	for _, port := range status.Protocols {
+		connections += port.Connections
+	}
+	temporary, err := os.ReadDir(s.tempDir())
+	switch {
+	case connections < s.idle:
+		return fmt.Errorf("the daemon holds only %d of the %d idle connections", connections, s.idle)
+	case connections > s.idle:
+		return fmt.Errorf("%w: the daemon still has %d connections of jobs", errLeak, connections-s.idle)
+	case status.OpenFiles > 0:
+		return fmt.Errorf("%w: the daemon still has %d data files open", errLeak, status.OpenFiles)
+	case status.Apps > 0 || status.Spark.Executors > 0:
+		return fmt.Errorf("%w: the daemon still has %d applications and %d executors", errLeak, status.Apps, status.Spark.Executors)
+	case len(temporary) > 0:
+		return fmt.Errorf("%w: fetchers left %d temporary files", errLeak, len(temporary))
+	}
+	return err
+}
+
+var (
+	goroutineLine = regexp.MustCompile(`^goroutine profile: total (\d+)`)
+	heapLine      = regexp.MustCompile(`(?m)^# HeapAlloc = (\d+)$`)
+	residentLine  = regexp.MustCompile(`(?m)^VmRSS:\s+(\d+) kB$`)
+)
+
+func (s *soak) measure(ctx context.Context) (u usage, err error) {
+	note := func(n int, failure error) int {
+		err = errors.Join(err, failure)
+		return n
+	}
+	u.daemon = footprint{note(s.steady.goroutines(ctx)), note(descriptors(s.steady.pid)), note(s.steady.liveHeap(ctx))}
+	u.supervisor.descriptors = note(descriptors(s.victim.supervisorPID))
+	u.libraries = footprint{runtime.NumGoroutine(), note(descriptors(os.Getpid())), ownLiveHeap()}
+	text, readErr := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.steady.pid))
+	u.daemonResident = note(number(residentLine, text)) << 10
+	return u, errors.Join(readErr, err)
+}
+
+func descriptors(pid int) (int, error) {
+	entries, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", pid))
+	return len(entries), err
+}
+
+// collections is how many it takes to empty a sync.Pool.
+const collections = 2
+
+func ownLiveHeap() int {
+	for range collections {
+		runtime.GC()
+	}
+	var stats runtime.MemStats
+	runtime.ReadMemStats(&stats)
+	return int(stats.HeapAlloc)
+}
+
+func (n *node) liveHeap(ctx context.Context) (bytes int, err error) {
+	for i := 0; i < collections && err == nil; i++ {
+		bytes, err = n.fromProfile(ctx, "heap?gc=1&debug=1", heapLine)
+	}
+	return bytes, err
+}
+
+func (n *node) goroutines(ctx context.Context) (int, error) {
+	return n.fromProfile(ctx, "goroutine?debug=1", goroutineLine)
+}
+
+func (n *node) fromProfile(ctx context.Context, profile string, line *regexp.Regexp) (int, error) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+n.statusAddr+"/debug/pprof/"+profile, nil)
+	if err != nil {
+		return 0, err
+	}
+	request.Close = true
+	reply, err := (&http.Client{Timeout: n.patience}).Do(request)
+	if err != nil {
+		return 0, err
+	}
+	defer reply.Body.Close()
+	text, err := io.ReadAll(reply.Body)
+	if err != nil {
+		return 0, err
+	}
+	return number(line, text)
+}
+
+func number(line *regexp.Regexp, text []byte) (int, error) {
+	match := line.FindSubmatch(text)
+	if match == nil {
+		return 0, fmt.Errorf("no line matches %s in %.200q", line, text)
+	}
+	return strconv.Atoi(string(match[1]))
+}
