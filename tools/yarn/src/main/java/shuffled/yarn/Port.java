@@ -1,5 +1,6 @@
 package shuffled.yarn;
 
+import java.util.Optional;
 import java.util.OptionalLong;
 import org.apache.hadoop.conf.Configuration;
 
@@ -15,6 +16,9 @@ final class Port {
   final String prefix;
   /** Zero stands for any free port. */
   final int number;
+
+  /** Present for Spark's port, to which neither tls nor hmacAlgorithm applies. */
+  final Optional<SparkSecurity> spark;
 
   final boolean tls;
   final String hmacAlgorithm;
@@ -36,10 +40,8 @@ final class Port {
     this.flag = flag;
     this.prefix = prefix;
     this.hmacAlgorithm = hmacAlgorithm;
-    number = conf.getInt(prefix + "port", defaultNumber);
-    if (number < 0 || number > 65535) {
-      throw new IllegalArgumentException(prefix + "port is " + number + ", which is not a port");
-    }
+    number = readNumber(conf, prefix, defaultNumber);
+    spark = Optional.empty();
     tls = Settings.strictBoolean(conf, prefix + "ssl.enabled", false);
     maxConnections = Math.max(0, conf.getInt(prefix + "max.connections", 0));
     keepAlive = conf.getBoolean(prefix + "connection-keep-alive.enable", false);
@@ -49,6 +51,31 @@ final class Port {
     idleSeconds = chosen(conf, prefix + "connection-keep-alive.timeout");
     readAheadBytes = chosen(conf, prefix + "readahead.bytes");
     indexCacheMebibytes = chosen(conf, indexCacheKey);
+  }
+
+  /** Spark's port. None of the stock service's tuning carries over. */
+  Port(Configuration conf, SparkSecurity security) {
+    protocol = "spark";
+    flag = "--spark-listen";
+    prefix = "spark.shuffle.service.";
+    number = readNumber(conf, prefix, 7337);
+    spark = Optional.of(security);
+    tls = false;
+    hmacAlgorithm = "";
+    maxConnections = 0;
+    keepAlive = false;
+    dropBehind = false;
+    idleSeconds = OptionalLong.empty();
+    readAheadBytes = OptionalLong.empty();
+    indexCacheMebibytes = OptionalLong.empty();
+  }
+
+  private static int readNumber(Configuration conf, String prefix, int defaultNumber) {
+    int number = conf.getInt(prefix + "port", defaultNumber);
+    if (number < 0 || number > 65535) {
+      throw new IllegalArgumentException(prefix + "port is " + number + ", which is not a port");
+    }
+    return number;
   }
 
   private static OptionalLong chosen(Configuration conf, String key) {

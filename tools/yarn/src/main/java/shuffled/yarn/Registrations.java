@@ -25,7 +25,7 @@ import org.slf4j.LoggerFactory;
  * <p>YARN says once that an application has begun or ended, and ignores a failure. So each change
  * is written to a file first, and delivered again and again until the daemon has taken it. The file
  * holds a version byte, the phase, the user and the secret; the secret is dropped once the daemon
- * has stored it.
+ * has stored it, and never written for an application that forbids that.
  */
 final class Registrations {
   private static final Logger LOG = LoggerFactory.getLogger(Registrations.class);
@@ -38,6 +38,9 @@ final class Registrations {
   /** The daemon's side. Adding and removing are both safe to repeat. */
   interface Daemon {
     void add(String app, String user, byte[] secret) throws IOException;
+
+    /** Like add, but the daemon stores nothing. */
+    void addToMemory(String app, String user, byte[] secret) throws IOException;
 
     void remove(String app) throws IOException;
 
@@ -54,9 +57,16 @@ final class Registrations {
     final Phase phase;
     final String user;
     final byte[] secret;
+    /** Set only while ADDING. */
+    final boolean memoryOnly;
     boolean failureLogged;
 
     Entry(Phase phase, String user, byte[] secret) {
+      this(phase, user, secret, false);
+    }
+
+    Entry(Phase phase, String user, byte[] secret, boolean memoryOnly) {
+      this.memoryOnly = memoryOnly;
       this.phase = phase;
       this.user = user;
       this.secret = secret;
@@ -96,18 +106,27 @@ final class Registrations {
    * Registers an application. If the file cannot be written this throws, but the daemon is still
    * told.
    */
-  synchronized void add(String app, String user, byte[] secret) throws IOException {
+  void add(String app, String user, byte[] secret) throws IOException {
+    add(app, user, secret, false);
+  }
+
+  /**
+   * With memoryOnly, neither this class nor the daemon stores the secret. Such a registration is
+   * delivered each time, since the daemon may have restarted.
+   */
+  synchronized void add(String app, String user, byte[] secret, boolean memoryOnly) throws IOException {
     if (secret.length > MAX_SECRET_BYTES) {
       throw new IOException("the secret has " + secret.length + " bytes; the limit is " + MAX_SECRET_BYTES);
     }
     Entry known = entries.get(app);
     if (known != null
+        && !memoryOnly
         && known.phase != Phase.REMOVING
         && known.user.equals(user)
         && MessageDigest.isEqual(known.secret, secret)) {
       return; // YARN repeats itself for every container.
     }
-    Entry entry = new Entry(Phase.ADDING, user, secret);
+    Entry entry = new Entry(Phase.ADDING, user, secret, memoryOnly);
     change(app, entry);
     // The container has yet to start, so this wait is only a margin. It holds up the NodeManager's
     // event thread, and has to be short.
@@ -118,6 +137,13 @@ final class Registrations {
       }
     } catch (InterruptedException e) {
       Thread.currentThread().interrupt();
+    }
+  }
+
+  /** Notes an application that has no secret, so that the daemon hears of its end. */
+  synchronized void track(String app, String user) throws IOException {
+    if (!entries.containsKey(app)) {
+      change(app, new Entry(Phase.ADDED, user, NO_SECRET));
     }
   }
 
@@ -139,7 +165,7 @@ final class Registrations {
   private void change(String app, Entry entry) throws IOException {
     entries.put(app, entry);
     try {
-      write(app, entry);
+      write(app, entry.memoryOnly ? new Entry(Phase.ADDED, entry.user, NO_SECRET) : entry);
     } finally {
       courier.execute(this::deliver);
     }
@@ -152,7 +178,9 @@ final class Registrations {
         String app = change.getKey();
         Entry entry = change.getValue();
         try {
-          if (entry.phase == Phase.ADDING) {
+          if (entry.memoryOnly) {
+            daemon.addToMemory(app, entry.user, entry.secret);
+          } else if (entry.phase == Phase.ADDING) {
             daemon.add(app, entry.user, entry.secret);
           } else {
             daemon.remove(app);

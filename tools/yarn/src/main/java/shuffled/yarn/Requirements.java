@@ -24,6 +24,8 @@ final class Requirements {
 
   private final Settings settings;
   private final List<Port> ports;
+  /** The ports that speak HTTP, which are all but Spark's. */
+  private final List<Port> http;
   private final boolean clientCertificates;
   private final String hmacAlgorithm;
 
@@ -31,10 +33,11 @@ final class Requirements {
     this.settings = settings;
     ports = new ArrayList<>(wanted);
     ports.sort(Comparator.comparing(port -> port.protocol));
-    Port first = ports.get(0);
+    http = ports.stream().filter(port -> !port.spark.isPresent()).collect(Collectors.toList());
+    Port first = (http.isEmpty() ? ports : http).get(0);
     tls = first.tls;
     hmacAlgorithm = first.hmacAlgorithm;
-    for (Port port : ports) {
+    for (Port port : http) {
       if (port.tls != tls) {
         throw new IllegalArgumentException(
             String.format(
@@ -73,7 +76,10 @@ final class Requirements {
   }
 
   private void addSecurity(List<String> args) {
-    args.add("--hmac-algorithm=" + hmacAlgorithm);
+    if (!http.isEmpty()) {
+      args.add("--hmac-algorithm=" + hmacAlgorithm);
+    }
+    ports.forEach(port -> port.spark.ifPresent(security -> security.addArguments(args)));
     if (settings.checkOwner) {
       args.add("--check-owner");
     }
@@ -119,6 +125,8 @@ final class Requirements {
         faults.add("it lacks " + port.flag);
       } else if (port.number != 0 && actual != port.number) {
         faults.add(port.flag + " has port " + actual + ", but " + port.prefix + "port is " + port.number);
+      } else {
+        port.spark.ifPresent(security -> security.addFaults(daemon, faults));
       }
     }
     for (Path dir : settings.localDirs) {
@@ -127,8 +135,8 @@ final class Requirements {
         faults.add("--dirs lacks " + dir);
       }
     }
-    if (daemon.tls() != tls) {
-      faults.add("TLS is " + (tls ? "off" : "on") + ", but " + ports.get(0).prefix + "ssl.enabled is " + tls);
+    if (!http.isEmpty() && daemon.tls() != tls) {
+      faults.add("TLS is " + (tls ? "off" : "on") + ", but " + http.get(0).prefix + "ssl.enabled is " + tls);
     }
     if (clientCertificates && !daemon.clientCertificates()) {
       faults.add("it lacks --tls-client-ca, which " + SSLFactory.SSL_REQUIRE_CLIENT_CERT_KEY + " calls for");
@@ -136,7 +144,7 @@ final class Requirements {
     if (settings.checkOwner && !daemon.checkOwner()) {
       faults.add("it lacks --check-owner, which hadoop.security.authentication calls for");
     }
-    if (!daemon.hmacAlgorithm().equalsIgnoreCase(hmacAlgorithm)) {
+    if (!http.isEmpty() && !daemon.hmacAlgorithm().equalsIgnoreCase(hmacAlgorithm)) {
       faults.add("--hmac-algorithm is " + daemon.hmacAlgorithm() + ", but jobs sign with " + hmacAlgorithm);
     }
     if (!faults.isEmpty()) {

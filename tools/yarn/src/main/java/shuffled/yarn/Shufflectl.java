@@ -35,10 +35,20 @@ final class Shufflectl implements Registrations.Daemon {
 
   @Override
   public void add(String app, String user, byte[] secret) throws IOException {
+    add(app, user, secret, false);
+  }
+
+  @Override
+  public void addToMemory(String app, String user, byte[] secret) throws IOException {
+    add(app, user, secret, true);
+  }
+
+  private void add(String app, String user, byte[] secret, boolean memoryOnly) throws IOException {
     // Every user can read a command line, so the secret goes by standard input.
     run(
         Base64.getEncoder().encode(secret),
-        "app", "add", app, "--user=" + user, "--secret-file=-", "--secret-encoding=base64");
+        "app", "add", app, "--user=" + user, "--secret-file=-", "--secret-encoding=base64",
+        "--memory-only=" + memoryOnly);
   }
 
   @Override

@@ -47,6 +47,10 @@ abstract class ShuffledService extends AuxiliaryService {
     return node.portNumber(port);
   }
 
+  final Registrations registrations() {
+    return node.registrations();
+  }
+
   final void register(String app, String user, byte[] secret) throws IOException {
     node.registrations().add(app, user, secret);
   }

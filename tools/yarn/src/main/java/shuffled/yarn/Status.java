@@ -58,6 +58,11 @@ final class Status {
     return status.path("check_owner").asBoolean();
   }
 
+  /** Returns one of the settings of Spark's port. */
+  JsonNode spark(String name) {
+    return status.path("spark").path(name);
+  }
+
   String hmacAlgorithm() {
     return status.path("hmac_algorithm").asText();
   }

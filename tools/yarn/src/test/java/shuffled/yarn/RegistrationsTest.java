@@ -41,6 +41,11 @@ class RegistrationsTest implements Registrations.Daemon {
   }
 
   @Override
+  public void addToMemory(String app, String user, byte[] secret) throws IOException {
+    add(app, user, secret);
+  }
+
+  @Override
   public void remove(String app) throws IOException {
     if (down) {
       throw new IOException("refused");
