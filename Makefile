@@ -1,4 +1,5 @@
-# Only Go is needed, except by lint (golangci-lint, shellcheck), test-engines and bench-peers.
+# Only Go is needed, except by lint (golangci-lint, shellcheck), test-engines, bench-peers
+# and the targets for packages, whose needs are in docs/install.md.
 
 GO ?= go
 # For example, make test TESTFLAGS=-race
@@ -9,11 +10,16 @@ FUZZTIME ?= 10s
 FILE ?=
 # For example, make bench BENCHFLAGS="--workloads 4KiB --json results.json"
 BENCHFLAGS ?=
+# For example, make soak SOAKFLAGS="--duration 1h --seed 7"
+SOAKFLAGS ?=
+# The ways of installing that test-install tries. deb needs root.
+INSTALLS ?= archive jar go module
 
 COMMANDS := ./shuffled ./tools/shufflectl ./bench/shuffle-bench
 # Package fuzz cannot import the daemon's internals, whose targets lie beside them.
 FUZZED := ./fuzz ./shuffled/internal/spark ./shuffled/internal/spark/auth
 
+.PHONY: dist test-install test-deploy soak
 .PHONY: build test lint demo fuzz bench bench-peers test-engines
 
 build:
@@ -51,3 +57,16 @@ bench-peers: build
 
 test-engines: build
 	$(MAKE) -C bench/engines test
+
+soak: build
+	CGO_ENABLED=0 $(GO) build -trimpath -o bin/ ./bench/soak
+	bin/soak $(SOAKFLAGS)
+
+dist:
+	tools/deploy/dist.sh
+
+test-install: dist
+	tools/deploy/check-install.sh $(INSTALLS)
+
+test-deploy: build
+	tools/deploy/validate.sh

@@ -1,0 +1,100 @@
+# Prometheus alert rules. ShuffledDown expects the scrape job to be named shuffled.
+groups:
+  - name: shuffled
+    rules:
+      - alert: ShuffledDown
+        expr: up{job="shuffled"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "shuffled on {{ $labels.instance }} does not answer"
+          description: "The node's map outputs cannot be fetched, so their maps will be run again."
+
+      - alert: ShuffledNotReady
+        expr: shuffled_ready == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "shuffled on {{ $labels.instance }} cannot serve"
+          description: "/readyz gives the reason."
+
+      - alert: ShuffledRestartingOften
+        expr: changes(shuffled_process_start_time_seconds[30m]) >= 3
+        labels: {severity: warning}
+        annotations:
+          summary: "shuffled on {{ $labels.instance }} keeps restarting"
+          description: "Its log says why each daemon ended."
+
+      - alert: ShuffledPanicked
+        expr: increase(shuffled_panics_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A bug ended a connection on {{ $labels.instance }}"
+          description: "The stack trace is in the log."
+
+      - alert: ShuffledDiskFailing
+        expr: shuffled_disk_state{state=~"sick|missing|unwritable"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.dir }} on {{ $labels.instance }} is {{ $labels.state }}"
+          description: "shufflectl status gives the cause."
+
+      - alert: ShuffledDiskFull
+        expr: shuffled_disk_state{state="full"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.dir }} on {{ $labels.instance }} is below its reserve"
+          description: "It is still read, and takes no new data."
+
+      - alert: ShuffledDamagedOutputs
+        expr: sum without (protocol) (increase(shuffled_errors_total{kind=~"corrupt|unreadable"}[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has {{ $labels.kind }} map outputs"
+          description: "The log names the files. Check the disks, and the files' permissions."
+
+      - alert: ShuffledRequestsFailing
+        expr: |
+          sum without (kind) (rate(shuffled_errors_total{kind=~"request|auth|unregistered|missing|partition"}[5m]))
+            / rate(shuffled_requests_total[5m]) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 5% of {{ $labels.protocol }} requests to {{ $labels.instance }} fail"
+          description: "The status page lists recent failures with their causes."
+
+      - alert: ShuffledOverloaded
+        expr: |
+          sum without (protocol, kind) (rate(shuffled_errors_total{kind="overloaded"}[5m])) > 0
+            or rate(shuffled_evictions_total[5m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is turning clients away"
+          description: "Raise --max-connections or the descriptor limit, or look for a slow disk."
+
+      - alert: ShuffledSlowFetches
+        expr: histogram_quantile(0.9, rate(shuffled_fetch_duration_seconds_bucket[5m])) > 5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A tenth of {{ $labels.protocol }} fetches from {{ $labels.instance }} take over 5 s"
+          description: "Look at shuffled_disk_calls, and at the network. Very large segments also take this long."
+
+      - alert: ShuffledFewDescriptorsLeft
+        expr: shuffled_process_open_fds / shuffled_process_max_fds > 0.8
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "shuffled on {{ $labels.instance }} uses over 80% of its descriptors"
+          description: "At the limit, new connections wait. Raise LimitNOFILE."
+
+      - alert: ShuffledDeletesStuck
+        expr: shuffled_pending_deletes > 0
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot delete an application's files"
+          description: "The log names them. The daemon needs to write to their directories."

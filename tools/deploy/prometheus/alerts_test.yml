@@ -1,0 +1,173 @@
+# For promtool test rules. In each case only the instance "bad" may fire, and a near miss stays quiet.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="shuffled",instance="bad"}', values: 1 0x30}
+      - {series: 'up{job="shuffled",instance="restarted"}', values: 1x18 0 0 1x10}
+      - {series: 'up{job="other",instance="other"}', values: 0x30}
+    alert_rule_test:
+      - alertname: ShuffledDown
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: bad, job: shuffled}
+            exp_annotations:
+              summary: "shuffled on bad does not answer"
+              description: "The node's map outputs cannot be fetched, so their maps will be run again."
+
+  - interval: 1m
+    input_series:
+      - {series: 'shuffled_ready{instance="bad"}', values: 0x30}
+      - {series: 'shuffled_ready{instance="draining"}', values: 1x18 0x12}
+    alert_rule_test:
+      - alertname: ShuffledNotReady
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: bad}
+            exp_annotations:
+              summary: "shuffled on bad cannot serve"
+              description: "/readyz gives the reason."
+
+  - interval: 1m
+    input_series:
+      - {series: 'shuffled_process_start_time_seconds{instance="bad"}', values: 1x5 2x5 3x5 4x15}
+      - {series: 'shuffled_process_start_time_seconds{instance="upgraded"}', values: 1x10 2x20}
+    alert_rule_test:
+      - alertname: ShuffledRestartingOften
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations:
+              summary: "shuffled on bad keeps restarting"
+              description: "Its log says why each daemon ended."
+
+  - interval: 1m
+    input_series:
+      - {series: 'shuffled_panics_total{instance="bad"}', values: 0x15 1x15}
+      - {series: 'shuffled_panics_total{instance="long-ago"}', values: 1x30}
+    alert_rule_test:
+      - alertname: ShuffledPanicked
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations:
+              summary: "A bug ended a connection on bad"
+              description: "The stack trace is in the log."
+
+  - interval: 1m
+    input_series:
+      - {series: 'shuffled_disk_state{instance="bad",dir="/d",state="sick"}', values: 1x30}
+      - {series: 'shuffled_disk_state{instance="bad",dir="/d",state="missing"}', values: 0x30}
+      - {series: 'shuffled_disk_state{instance="good",dir="/d",state="ok"}', values: 1x30}
+      - {series: 'shuffled_disk_state{instance="full",dir="/d",state="full"}', values: 1x30}
+    alert_rule_test:
+      - alertname: ShuffledDiskFailing
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: bad, dir: /d, state: sick}
+            exp_annotations:
+              summary: "/d on bad is sick"
+              description: "shufflectl status gives the cause."
+
+  - interval: 1m
+    input_series:
+      - {series: 'shuffled_disk_state{instance="bad",dir="/d",state="full"}', values: 1x30}
+      - {series: 'shuffled_disk_state{instance="large-job",dir="/d",state="full"}', values: 0x10 1x20}
+    alert_rule_test:
+      - alertname: ShuffledDiskFull
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, dir: /d, state: full}
+            exp_annotations:
+              summary: "/d on bad is below its reserve"
+              description: "It is still read, and takes no new data."
+
+  - interval: 1m
+    input_series:
+      - {series: 'shuffled_errors_total{instance="bad",protocol="tez",kind="corrupt"}', values: 0x15 1x15}
+      - {series: 'shuffled_errors_total{instance="routine",protocol="tez",kind="disconnected"}', values: 0+100x30}
+    alert_rule_test:
+      - alertname: ShuffledDamagedOutputs
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, kind: corrupt}
+            exp_annotations:
+              summary: "bad has corrupt map outputs"
+              description: "The log names the files. Check the disks, and the files' permissions."
+
+  - interval: 1m
+    input_series:
+      - {series: 'shuffled_errors_total{instance="bad",protocol="spark",kind="auth"}', values: 0+3x30}
+      - {series: 'shuffled_errors_total{instance="bad",protocol="spark",kind="missing"}', values: 0+3x30}
+      - {series: 'shuffled_requests_total{instance="bad",protocol="spark"}', values: 0+100x30}
+      - {series: 'shuffled_errors_total{instance="good",protocol="spark",kind="auth"}', values: 0+4x30}
+      - {series: 'shuffled_errors_total{instance="good",protocol="spark",kind="disconnected"}', values: 0+50x30}
+      - {series: 'shuffled_requests_total{instance="good",protocol="spark"}', values: 0+100x30}
+    alert_rule_test:
+      - alertname: ShuffledRequestsFailing
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, protocol: spark}
+            exp_annotations:
+              summary: "Over 5% of spark requests to bad fail"
+              description: "The status page lists recent failures with their causes."
+
+  - interval: 1m
+    input_series:
+      - {series: 'shuffled_errors_total{instance="bad",protocol="hadoop",kind="overloaded"}', values: 0+1x30}
+      - {series: 'shuffled_evictions_total{instance="bad"}', values: 0+1x30}
+      - {series: 'shuffled_errors_total{instance="burst",protocol="hadoop",kind="overloaded"}', values: 0x16 500x14}
+    alert_rule_test:
+      - alertname: ShuffledOverloaded
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations:
+              summary: "bad is turning clients away"
+              description: "Raise --max-connections or the descriptor limit, or look for a slow disk."
+
+  - interval: 1m
+    input_series:
+      - {series: 'shuffled_fetch_duration_seconds_bucket{instance="bad",protocol="tez",le="1"}', values: 0+50x30}
+      - {series: 'shuffled_fetch_duration_seconds_bucket{instance="bad",protocol="tez",le="60"}', values: 0+100x30}
+      - {series: 'shuffled_fetch_duration_seconds_bucket{instance="bad",protocol="tez",le="+Inf"}', values: 0+100x30}
+      - {series: 'shuffled_fetch_duration_seconds_bucket{instance="good",protocol="tez",le="1"}', values: 0+95x30}
+      - {series: 'shuffled_fetch_duration_seconds_bucket{instance="good",protocol="tez",le="60"}', values: 0+100x30}
+      - {series: 'shuffled_fetch_duration_seconds_bucket{instance="good",protocol="tez",le="+Inf"}', values: 0+100x30}
+    alert_rule_test:
+      - alertname: ShuffledSlowFetches
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, protocol: tez}
+            exp_annotations:
+              summary: "A tenth of tez fetches from bad take over 5 s"
+              description: "Look at shuffled_disk_calls, and at the network. Very large segments also take this long."
+
+  - interval: 1m
+    input_series:
+      - {series: 'shuffled_process_open_fds{instance="bad"}', values: 900x30}
+      - {series: 'shuffled_process_max_fds{instance="bad"}', values: 1024x30}
+      - {series: 'shuffled_process_open_fds{instance="good"}', values: 900x30}
+      - {series: 'shuffled_process_max_fds{instance="good"}', values: 2048x30}
+    alert_rule_test:
+      - alertname: ShuffledFewDescriptorsLeft
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations:
+              summary: "shuffled on bad uses over 80% of its descriptors"
+              description: "At the limit, new connections wait. Raise LimitNOFILE."
+
+  - interval: 1m
+    input_series:
+      - {series: 'shuffled_pending_deletes{instance="bad"}', values: 1x30}
+      - {series: 'shuffled_pending_deletes{instance="good"}', values: 1x9 0 1x20}
+    alert_rule_test:
+      - alertname: ShuffledDeletesStuck
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations:
+              summary: "bad cannot delete an application's files"
+              description: "The log names them. The daemon needs to write to their directories."
