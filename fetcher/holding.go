@@ -53,6 +53,8 @@ type holding struct {
 	// being received, spilled and consumed.
 	readyBytes, heldBytes int
 	readyFiles            int
+	// arrivedBytes is the arena that all pieces so far have taken.
+	arrivedBytes int64
 	// hasDropped says that some pieces are of retired attempts.
 	hasDropped bool
 
@@ -71,6 +73,17 @@ func (f *Fetcher) arenaShare() int { return f.pool.share(f.pool.memory.arena.Siz
 // nearlyFull leaves a third of the share to fetch into while the rest is emptied.
 func (f *Fetcher) nearlyFull() bool {
 	return f.readyBytes > 0 && f.readyBytes >= f.arenaShare()/3*2
+}
+
+// shouldSpillEarly reports whether to empty the arena before a transfer has to
+// wait. That is wasted if the tasks to come, judged by those so far, will fit.
+func (f *Fetcher) shouldSpillEarly() bool {
+	if !f.nearlyFull() {
+		return false
+	}
+	done := f.schedule.tasksDone
+	toCome := f.arrivedBytes / int64(max(done, 1)) * int64(len(f.schedule.tasks)-done)
+	return toCome > int64(f.arenaShare()-f.readyBytes)
 }
 
 // backedUp reports whether a new request would only have to wait. It requires f.mu.
@@ -131,8 +144,9 @@ func (f *Fetcher) hold(p *piece) {
 	default:
 		f.ready = append(f.ready, p)
 		f.count(p, +1)
+		f.arrivedBytes += int64(p.cost())
 	}
-	if f.mode == mergedRecords && (p.file != nil || !f.spilling && f.nearlyFull()) {
+	if f.mode == mergedRecords && (p.file != nil || !f.spilling && f.shouldSpillEarly()) {
 		signal(f.wakeDispatcher)
 	}
 }

@@ -53,8 +53,9 @@ func newMemory(limit int64, transfers int) (*memory, error) {
 		readBuffer: clamp(total/16/transfers, leastReadBuffer, 128*kib),
 		frame:      clamp(total/64, 4*kib, 64*kib),
 	}
-	// Codecs need what they need, so a small limit gives them more than half.
-	m.working.size = max(total/2, min(total*3/4, 4*mib))
+	// Two fifths let a merge hold three records of an eighth each. Codecs and
+	// wide merges need what they need, so a smaller limit gives them more.
+	m.working.size = max(total/5*2, min(total/2, 32*mib), min(total*3/4, 4*mib))
 	m.frameBuffer = runfile.BufferSize(m.frame)
 	// The smallest merge holds a record from each of two files, a key, and five frames.
 	m.maxRecord = (m.working.size - 6*m.frameBuffer) / 3

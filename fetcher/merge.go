@@ -11,7 +11,7 @@ import (
 
 // startMerges starts the background merges that are due. It requires s.mu.
 func (s *session) startMerges() {
-	spillDue := func() bool { return !s.spilling && s.readyBytes > 0 && (s.nearlyFull() || s.roomFreed != nil) }
+	spillDue := func() bool { return !s.spilling && s.readyBytes > 0 && (s.shouldSpillEarly() || s.roomFreed != nil) }
 	// Waiting for twice the files that a merge takes lets it pick the small
 	// ones, so each byte is rewritten a logarithmic number of times.
 	mergeDue := func() bool { return !s.merging && len(s.runs) >= 2*s.mergeWidth()-1 }

@@ -71,3 +71,20 @@ func BenchmarkWriter(b *testing.B) {
 	b.Run("urls/spilled", func(b *testing.B) { urls.run(b, Config{Memory: tight}) })
 	b.Run("words/spilled", func(b *testing.B) { words.run(b, Config{Memory: tight}) })
 }
+
+func TestRecordsAreSortedAndSpilledWithoutAllocating(t *testing.T) {
+	const count = 50_000
+	records := numberedRecords(count, 20, 4)
+	var result Result
+	allocations := testing.AllocsPerRun(1, func() {
+		config := smallConfig(t)
+		config.Partitions, config.Memory, config.Codec = 4, 512<<10, format.LZ4
+		w := must(New(config))
+		check(t, appendAll(w, records))
+		result = must(w.Commit(t.Context()))
+	})
+	// What is left is for each file and partition.
+	if allocations > count/50 || result.Spills == 0 {
+		t.Errorf("%v allocations for %d records, in %d spills", allocations, count, result.Spills)
+	}
+}

@@ -30,14 +30,16 @@ func (r Reduce) Args() []string {
 }
 
 // Run makes this process the worker.
-func (r *Reduce) Run(ctx context.Context) error { return serve(ctx, r.once) }
-
-func (r *Reduce) once(ctx context.Context) (Outcome, error) {
+func (r *Reduce) Run(ctx context.Context) error {
 	pool, err := fetcher.NewPool(fetcher.PoolConfig{Memory: r.Memory})
 	if err != nil {
-		return Outcome{}, err
+		return err
 	}
 	defer pool.Close()
+	return serve(ctx, func(ctx context.Context) (Outcome, error) { return r.once(ctx, pool) })
+}
+
+func (r *Reduce) once(ctx context.Context, pool *fetcher.Pool) (Outcome, error) {
 	f, err := fetcher.New(fetcher.Config{
 		App: r.Job.ID(), Secret: []byte(r.Secret), Tasks: r.Maps,
 		Codec: r.Codec, Order: format.TextOrder, Pool: pool, TempDir: r.TempDir,
