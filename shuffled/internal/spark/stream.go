@@ -47,6 +47,10 @@ func (c *conn) openStream(tag byte, app []byte, r *frame.Reader) ([]byte, error)
 	if err != nil {
 		return nil, err
 	}
+	e := c.cfg.Executors.Get(app, executor)
+	if e != nil {
+		c.serves(&e.App)
+	}
 	s, err := c.newStream(count)
 	if err != nil {
 		return nil, err
@@ -59,12 +63,11 @@ func (c *conn) openStream(tag byte, app []byte, r *frame.Reader) ([]byte, error)
 	case tagFetchMerged:
 		s.blocks, s.failure = s.blocks[:count], errNoMerge
 	}
-	if s.executor = c.cfg.Executors.Get(app, executor); s.executor == nil && s.failure == nil {
+	if s.executor = e; e == nil && s.failure == nil {
 		s.failure = unregistered(app, executor)
 	}
-	if s.executor != nil {
-		c.serves(&s.executor.App)
-		s.tally = tally{usage: &s.executor.Usage, began: time.Now()}
+	if e != nil {
+		s.tally = tally{usage: &e.Usage, began: time.Now()}
 	}
 	c.lastStream++
 	if err != nil || count == 0 {
