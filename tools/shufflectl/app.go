@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/shuffle/shuffle/internal/layout"
+	"github.com/shuffle/shuffle/internal/units"
 	"github.com/shuffle/shuffle/shuffled/control"
 )
 
@@ -13,13 +15,16 @@ type appCommand struct {
 	Add    appAddCommand    `cmd:"" help:"Register an application, or replace its user and secret."`
 	List   appListCommand   `cmd:"" help:"List the registered applications and their users."`
 	Remove appRemoveCommand `cmd:"" help:"Stop serving an application. Its files stay."`
+	Renew  appRenewCommand  `cmd:"" help:"Renew an application's lease."`
+	Delete appDeleteCommand `cmd:"" help:"Delete an application with its files, or one of its stages."`
 }
 
 type appAddCommand struct {
 	Job  string `arg:"" help:"The application's id."`
 	User string `required:"" help:"The user whose directory holds the application's files."`
 
-	MemoryOnly bool `help:"Store nothing about the application, so that a restart of the daemon forgets it."`
+	Lease      units.Duration `placeholder:"TIME" help:"Delete the application and its files once it goes this long without a renewal."`
+	MemoryOnly bool           `help:"Store nothing about the application, so that a restart of the daemon forgets it."`
 	secretFlags
 	daemonFlags
 }
@@ -33,7 +38,7 @@ func (c *appAddCommand) Run(ctx context.Context, console *console) error {
 		return err
 	}
 	return c.call(ctx, func(ctx context.Context, daemon *control.Client) error {
-		return daemon.AddApp(ctx, control.App{ID: c.Job, User: c.User, Secret: secret, MemoryOnly: c.MemoryOnly})
+		return daemon.AddApp(ctx, control.App{ID: c.Job, User: c.User, Secret: secret, MemoryOnly: c.MemoryOnly, Lease: time.Duration(c.Lease)})
 	})
 }
 

@@ -18,6 +18,7 @@ import (
 type commands struct {
 	App     appCommand     `cmd:"" help:"Manage the applications that this machine's daemon serves."`
 	Status  statusCommand  `cmd:"" help:"Show what this machine's daemon is doing."`
+	Dirs    dirsCommand    `cmd:"" help:"List the local directories that take new data, the roomiest first."`
 	Write   writeCommand   `cmd:"" help:"Turn key<TAB>value lines into a map output."`
 	Fetch   fetchCommand   `cmd:"" help:"Fetch a partition from many maps, and print its records in key order."`
 	Inspect inspectCommand `cmd:"" help:"List the partitions of a map output on disk."`

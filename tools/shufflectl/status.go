@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -10,8 +11,12 @@ import (
 	"text/tabwriter"
 	"time"
 
+	"github.com/shuffle/shuffle/internal/readable"
 	"github.com/shuffle/shuffle/shuffled/control"
 )
+
+// maxStatusRows bounds the applications and the failures in text. JSON has them all.
+const maxStatusRows = 20
 
 type statusCommand struct {
 	daemonFlags
@@ -27,28 +32,62 @@ func (c *statusCommand) Run(ctx context.Context, console *console) error {
 		if c.wantsJSON() {
 			return writeJSON(console.out, status)
 		}
-		return printStatus(console.out, status)
+		table := statusTable{tabwriter.NewWriter(console.out, 0, 0, 2, ' ', 0)}
+		table.summary(status)
+		table.disks(status.Disks)
+		table.applications(status.Applications)
+		table.failures(status.Failures)
+		return table.Flush()
 	})
 }
 
-func printStatus(dst io.Writer, s control.Status) error {
-	table := tabwriter.NewWriter(dst, 0, 0, 2, ' ', 0)
-	row := func(name, value string, args ...any) {
-		fmt.Fprintf(table, "%s\t%s\n", name, fmt.Sprintf(value, args...))
+type dirsCommand struct {
+	daemonFlags
+}
+
+func (c *dirsCommand) Run(ctx context.Context, console *console) error {
+	return c.call(ctx, func(ctx context.Context, daemon *control.Client) error {
+		dirs, err := daemon.WritableDirs(ctx)
+		for _, dir := range dirs {
+			fmt.Fprintln(console.out, dir)
+		}
+		return err
+	})
+}
+
+type statusTable struct{ *tabwriter.Writer }
+
+// row tames each cell, since ids and causes can quote a stranger's request.
+func (t statusTable) row(cells ...string) {
+	for i := range cells {
+		cells[i] = readable.Text(cells[i])
 	}
+	_, _ = io.WriteString(t, strings.TrimRight(strings.Join(cells, "\t"), "\t")+"\n") // Flush reports a failure.
+}
+
+func (t statusTable) heading(cells ...string) {
+	t.row()
+	t.row(cells...)
+}
+
+func (t statusTable) summary(s control.Status) {
+	row := func(name, value string, args ...any) { t.row(name, fmt.Sprintf(value, args...)) }
+	row("state", "%s", cmp.Or(s.NotReady, "ready"))
 	row("version", "%s", s.Version)
 	row("pid", "%d", s.PID)
 	if s.SupervisorPID != 0 {
 		row("supervisor pid", "%d", s.SupervisorPID)
 	}
-	row("started", "%s, %v ago", s.Started.Format(time.RFC3339), time.Since(s.Started).Truncate(time.Second))
-	row("directories", "%s", strings.Join(s.Dirs, ", "))
+	row("started", "%s, %s ago", s.Started.Format(time.RFC3339), readable.Duration(time.Since(s.Started)))
 	row("tls", "%t", s.TLS)
-	row("applications", "%d", s.Apps)
+	row("applications", "%d; %d deleted, %d expired", s.Apps, s.Cleanup.Apps, s.Cleanup.Expired)
 	for _, name := range slices.Sorted(maps.Keys(s.Protocols)) {
 		p := s.Protocols[name]
 		row(name, "%s: %s, %s, %s, %s", p.Listen,
-			count(p.Connections, "connection"), count(p.Requests, "request"), count(p.Segments, "segment"), mebibytes(p.Bytes))
+			count(p.Connections, "connection"), count(p.Requests, "request"), count(p.Segments, "segment"), readable.Bytes(p.Bytes))
+		if p.Latency.Count > 0 {
+			row(name+" latency", "median ≤ %v, 99%% ≤ %v", p.Latency.Quantile(0.5), p.Latency.Quantile(0.99))
+		}
 		for _, kind := range slices.Sorted(maps.Keys(p.Errors)) {
 			row(name+" errors", "%s: %d", kind, p.Errors[kind])
 		}
@@ -57,8 +96,65 @@ func printStatus(dst io.Writer, s control.Status) error {
 		row("spark executors", "%d", s.Spark.Executors)
 		row("spark authentication", "%t", s.Spark.Authenticate)
 	}
-	row("sent", "%s by sendfile, %s gathered, %s copied", mebibytes(s.Sent.Sendfile), mebibytes(s.Sent.Gathered), mebibytes(s.Sent.Copied))
-	row("index cache", "%s; hits %d, misses %d", mebibytes(s.IndexCache.Bytes), s.IndexCache.Hits, s.IndexCache.Misses)
+	if len(s.Throughput) > 0 {
+		row("throughput", "%s", sparkline(s.Throughput))
+	}
+	row("sent", "%s by sendfile, %s gathered, %s copied", readable.Bytes(s.Sent.Sendfile), readable.Bytes(s.Sent.Gathered), readable.Bytes(s.Sent.Copied))
+	row("index cache", "%s; hits %d, misses %d", readable.Bytes(s.IndexCache.Bytes), s.IndexCache.Hits, s.IndexCache.Misses)
 	row("open files", "%d", s.OpenFiles)
-	return table.Flush()
+	row("disk reserve", "%s", readable.Bytes(s.DiskReserve))
+}
+
+// sparkline draws the samples in at most 30 bars, each as high as the highest that it covers.
+func sparkline(samples []control.Sample) string {
+	const width = 30
+	byRate := func(a, b control.Sample) int { return cmp.Compare(a.BytesPerSecond, b.BytesPerSecond) }
+	bars, peak := []rune("▁▂▃▄▅▆▇█"), slices.MaxFunc(samples, byRate).BytesPerSecond
+	var line strings.Builder
+	for group := range slices.Chunk(samples, (len(samples)+width-1)/width) {
+		line.WriteRune(bars[slices.MaxFunc(group, byRate).BytesPerSecond*int64(len(bars)-1)/max(peak, 1)])
+	}
+	return fmt.Sprintf("%s %s/s, peak %s/s", &line, readable.Bytes(samples[len(samples)-1].BytesPerSecond), readable.Bytes(peak))
+}
+
+func (t statusTable) disks(disks []control.DiskStatus) {
+	t.heading("DIRECTORY", "STATE", "FREE", "SIZE", "CAUSE")
+	for _, d := range disks {
+		t.row(d.Path, string(d.State), readable.Bytes(d.FreeBytes), readable.Bytes(d.TotalBytes), cmp.Or(d.Cause, "-"))
+	}
+}
+
+func (t statusTable) applications(apps []control.AppStatus) {
+	if len(apps) == 0 {
+		return
+	}
+	t.heading("APPLICATION", "USER", "FETCHES", "SENT", "LEASE")
+	slices.SortStableFunc(apps, func(a, b control.AppStatus) int { return cmp.Compare(b.Bytes, a.Bytes) })
+	for _, app := range apps[:min(len(apps), maxStatusRows)] {
+		lease := "-"
+		if app.Deleting {
+			lease = "being deleted"
+		} else if !app.LeaseEnds.IsZero() {
+			lease = "ends in " + readable.Duration(time.Until(app.LeaseEnds))
+		}
+		t.row(app.ID, cmp.Or(app.User, "-"), readable.Number(app.Fetches), readable.Bytes(app.Bytes), lease)
+	}
+	t.more(len(apps))
+}
+
+func (t statusTable) failures(failures []control.Failure) {
+	if len(failures) == 0 {
+		return
+	}
+	t.heading("FAILED", "SOURCE", "KIND", "APPLICATION", "CAUSE")
+	for _, f := range failures[:min(len(failures), maxStatusRows)] {
+		t.row(readable.Duration(time.Since(f.Time))+" ago", f.Source, f.Kind, cmp.Or(f.App, "-"), f.Cause)
+	}
+	t.more(len(failures))
+}
+
+func (t statusTable) more(rows int) {
+	if rows > maxStatusRows {
+		t.row(fmt.Sprintf("%d more are in --output json", rows-maxStatusRows))
+	}
 }
