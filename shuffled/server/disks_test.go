@@ -1,0 +1,119 @@
+package server_test
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/shuffled/control"
+	"github.com/shuffle/shuffle/shuffled/internal/store"
+	rig "github.com/shuffle/shuffle/shuffled/internal/testrig"
+	"github.com/shuffle/shuffle/shuffled/server"
+)
+
+// callsPerDisk is what withFewCalls allows.
+const callsPerDisk = 2
+
+func withFewCalls(cfg *server.Config) { cfg.MaxOpenFiles = 2 * callsPerDisk * len(cfg.Dirs) }
+
+// hang takes every turn on a disk with reads that return only when it is healed.
+func (n *node) hang(disk int) (heal func()) {
+	rig.Check(n.t, os.WriteFile(filepath.Join(n.cfg.Dirs[disk], "stuck"), nil, 0o600))
+	path, healed := store.Path{Disk: n.Store().Disks()[disk], Name: "stuck"}, make(chan struct{})
+	var stuck, reads sync.WaitGroup
+	stuck.Add(callsPerDisk)
+	for i := range callsPerDisk {
+		reads.Go(func() {
+			_, _ = n.Store().Load(fmt.Sprint(path, i), store.Spec{Index: path, ReadIndex: func(string, io.ReaderAt, int64) (format.Index, error) {
+				stuck.Done()
+				<-healed
+				return nil, io.EOF
+			}})
+		})
+	}
+	stuck.Wait()
+	heal = sync.OnceFunc(func() {
+		close(healed)
+		reads.Wait()
+	})
+	n.t.Cleanup(heal)
+	return heal
+}
+
+func (n *node) awaitDisks(want ...control.DiskState) {
+	n.t.Helper()
+	rig.Eventually(n.t, fmt.Sprint("the disks are ", want), func() bool {
+		return slices.EqualFunc(n.status().Disks, want, func(disk control.DiskStatus, state control.DiskState) bool { return disk.State == state })
+	})
+}
+
+// The disk is never isolated here, so whatever waited for it would wait beyond the test's patience.
+func TestAHungDiskDelaysNeitherControlNorOtherDisks(t *testing.T) {
+	onEveryProtocol(t, func(t *testing.T, protocol string) {
+		n := startNode(t, withSpark, withStatusPort, withFewCalls, func(cfg *server.Config) { cfg.DiskTimeout = time.Hour })
+		n.hang(0)
+		a := n.tenant(protocol, "a", n.cfg.Dirs[1], 0)
+		a.fetch()
+		n.hang(1)
+		n.tenant(protocol, "b", n.cfg.Dirs[1], 0) // registers, and for Spark authenticates
+		_, err := control.Remote(n.Addr(), a.app, nil).Renew(t.Context())
+		rig.Check(t, err)
+		if alive, page, calls := n.probe("/healthz"), n.probe("/"), n.status().Disks[1].Calls; alive != http.StatusOK || page != http.StatusOK || calls < callsPerDisk {
+			t.Errorf("health is %d and the page %d, with %d calls in flight", alive, page, calls)
+		}
+	})
+}
+
+func quickIsolation(cfg *server.Config) { cfg.DiskTimeout = 2 * time.Second }
+
+func TestAHungDiskIsIsolatedUntilItRecovers(t *testing.T) {
+	t.Parallel()
+	n := startNode(t, withStatusPort, withFewCalls, quickIsolation)
+	output, _ := n.put("m", 10)
+	heal := n.hang(0)
+	// This request is waiting for the disk by the time that it is isolated.
+	n.hadoop().Get("map=m&reduce=0").ExpectFault(t, http.StatusInternalServerError, "m", "unreadable")
+	n.awaitDisks(control.DiskSick, control.DiskOK)
+	status := n.status()
+	dirs, err := n.control.WritableDirs(t.Context())
+	if !slices.Equal(dirs, status.Dirs[1:]) || n.probe("/readyz") != http.StatusOK || n.metrics()[fmt.Sprintf(`disk_state{dir=%q,state="sick"}`, status.Dirs[0])] != 1 {
+		t.Errorf("the writable directories are %q, %v, and the status is %+v", dirs, err, status)
+	}
+	healOther := n.hang(1)
+	rig.Eventually(t, "it is not ready", func() bool { return n.probe("/readyz") == http.StatusServiceUnavailable })
+	heal()
+	healOther()
+	n.awaitDisks(control.DiskOK, control.DiskOK)
+	n.hadoop().Get("map=m&reduce=0").Expect(t, rig.HadoopBody(0, output))
+}
+
+func TestADiskBelowItsReserveTakesNoNewDataAndIsStillRead(t *testing.T) {
+	onEveryProtocol(t, func(t *testing.T, protocol string) {
+		n := startNode(t, withSpark, withStatusPort, func(cfg *server.Config) { cfg.DiskReserve = 1 << 60 })
+		n.awaitDisks(control.DiskFull, control.DiskFull)
+		if dirs, err := n.control.WritableDirs(t.Context()); !errors.Is(err, control.ErrNoRoom) || n.probe("/readyz") != http.StatusOK {
+			t.Errorf("got %q, %v", dirs, err)
+		}
+		n.tenant(protocol, "a", n.cfg.Dirs[0], 0).fetch()
+	})
+}
+
+func TestAWipedDirectoryIsServedAsSoonAsItIsBack(t *testing.T) {
+	t.Parallel()
+	n := startNode(t, withStatusPort)
+	n.awaitDisks(control.DiskOK, control.DiskOK)
+	rig.Eventually(t, "the probes leave the directory empty", func() bool { return os.Remove(n.cfg.Dirs[0]) == nil })
+	n.awaitDisks(control.DiskMissing, control.DiskOK)
+	n.hadoop().Get("map=m&reduce=0").ExpectFault(t, http.StatusInternalServerError, "m", "missing")
+	output, _ := n.put("m", 10)
+	n.hadoop().Get("map=m&reduce=0").Expect(t, rig.HadoopBody(0, output))
+	n.awaitDisks(control.DiskOK, control.DiskOK)
+}
