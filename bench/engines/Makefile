@@ -1,13 +1,13 @@
-# Runs real Hadoop and Tez against shuffled. Needs Linux, a JDK and Maven; see README.md.
+# Runs real Hadoop, Tez and Spark against shuffled. Needs Linux, a JDK and Maven; see README.md.
 
 MVN ?= mvn -B -q
 # For example, make test TESTFLAGS='-run Killed'
 TESTFLAGS ?=
 GO_TEST := go test -tags engines -count=1 -timeout 20m -v
 
-.PHONY: test jars samples clean
+.PHONY: test jars spark samples clean
 
-test: jars
+test: jars spark
 	$(MAKE) -C ../../tools/yarn test
 	$(GO_TEST) $(TESTFLAGS) .
 
@@ -18,8 +18,14 @@ target/lib/shuffled-rig-0.jar: pom.xml $(shell find src -type f)
 	rm -rf target/lib
 	$(MVN) package || { rm -f $@; exit 1; }
 
+spark: spark/target/3.5/jars/shuffled-spark-jobs-0.jar spark/target/4/jars/shuffled-spark-jobs-0.jar
+
+spark/target/%/jars/shuffled-spark-jobs-0.jar: spark/pom.xml $(shell find spark/src -type f)
+	rm -rf spark/target/$*
+	$(MVN) -f spark/pom.xml -P $* package || { rm -f $@; exit 1; }
+
 samples: jars
 	$(GO_TEST) -run '^TestRegenerateSamples$$' . -regenerate
 
 clean:
-	rm -rf target
+	rm -rf target spark/target

@@ -13,13 +13,20 @@ import java.io.File;
 import java.io.IOException;
 import java.net.InetAddress;
 import java.net.ServerSocket;
+import java.net.Socket;
 import java.nio.ByteBuffer;
 import java.nio.file.Files;
 import java.nio.file.Path;
 import java.nio.file.attribute.PosixFilePermissions;
 import java.util.ArrayList;
 import java.util.Arrays;
+import java.util.Base64;
 import java.util.List;
+import java.util.concurrent.CompletableFuture;
+import java.util.concurrent.TimeUnit;
+import java.util.concurrent.TimeoutException;
+import javax.crypto.Mac;
+import javax.crypto.spec.SecretKeySpec;
 import org.apache.hadoop.util.ApplicationClassLoader;
 import org.apache.hadoop.yarn.api.records.ApplicationId;
 import org.apache.hadoop.yarn.conf.YarnConfiguration;
@@ -179,6 +186,39 @@ class ServiceTest {
     TestNode.signal("KILL", killed);
     await("another supervisor runs", () -> node.status().supervisorPid() != killed);
     assertServes(port);
+  }
+
+  @Test
+  void theDepartingDaemonOfAKilledSupervisorIsNotMistakenForAnOperators() throws Exception {
+    node.conf.setBoolean(YarnConfiguration.NM_RECOVERY_ENABLED, true);
+    int port = startWithJob().getMetaData().getInt();
+    Status old = node.status();
+    node.stop();
+    CompletableFuture<Void> restart;
+    try (Socket reader = new Socket(InetAddress.getLoopbackAddress(), port)) {
+      beginLargeFetch(reader);
+      TestNode.signal("KILL", old.supervisorPid());
+      restart = CompletableFuture.runAsync(() -> node.start(new MapReduceShuffle()));
+      assertThrows(TimeoutException.class, () -> restart.get(2, TimeUnit.SECONDS));
+    }
+    restart.get();
+    assertNotEquals(old.supervisorPid(), node.status().supervisorPid());
+  }
+
+  /** Asks for more than the sockets' buffers hold, and reads one byte of it. */
+  private void beginLargeFetch(Socket socket) throws Exception {
+    byte[] line = new byte[16 << 20];
+    Arrays.fill(line, (byte) 'x');
+    node.shufflectl(
+        line, "write", "--dir=" + node.disk, "--app=" + JOB, "--user=alice", "--map=big", "--partitions=1", "--codec=none");
+    String target = "/mapOutput?job=" + JOB + "&reduce=0&map=big";
+    Mac mac = Mac.getInstance("HmacSHA1");
+    mac.init(new SecretKeySpec(SECRET, "HmacSHA1"));
+    String signature = Base64.getEncoder().encodeToString(mac.doFinal((socket.getPort() + target).getBytes(UTF_8)));
+    String request =
+        "GET " + target + " HTTP/1.1\r\nHost: localhost\r\nname: mapreduce\r\nversion: 1.0.0\r\nUrlHash: " + signature + "\r\n\r\n";
+    socket.getOutputStream().write(request.getBytes(UTF_8));
+    assertEquals('H', socket.getInputStream().read());
   }
 
   @Test
