@@ -243,6 +243,7 @@ func (s *Server) Close() error { return s.close() }
 
 func (s *Server) release() error {
 	s.stopAccepting()
+	s.stopWatching() // A handler may be waiting for a delete.
 	ctx, cancel := context.WithTimeout(context.Background(), cutTimeout)
 	defer cancel()
 	stuck := cmp.Or(s.group.Cut(ctx), s.stopSpark(ctx), s.stopWatch(ctx))

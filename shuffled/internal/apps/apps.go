@@ -182,7 +182,7 @@ func (r *Registry) Remove(id string) error {
 	r.changing.Lock()
 	defer r.changing.Unlock()
 	if t := r.tombstones[id]; t != nil {
-		return r.clear(t)
+		return r.clear(t, ErrCalledOff)
 	}
 	app := r.byID[id]
 	if app == nil {

@@ -2,12 +2,17 @@ package apps
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 
 	"github.com/shuffle/shuffle/internal/layout"
 )
+
+// ErrCalledOff is the cause with which [Registry.Remove] ends a tombstone.
+var ErrCalledOff = errors.New("the delete was called off, as the application was removed")
 
 // Tombstone stands in for a deleted application until its files have gone. It
 // keeps the id and the directory from being registered, since a delete that is
@@ -19,10 +24,17 @@ type Tombstone struct {
 	SparkDirs []string
 
 	memoryOnly bool
+	standing   context.Context
+	lift       context.CancelCauseFunc
 }
+
+// Standing returns a context that ends when the tombstone is cleared. From then
+// on the directory may be somebody else's, so a delete must stop.
+func (t *Tombstone) Standing() context.Context { return t.standing }
 
 func newTombstone(id string, stored record) (*Tombstone, error) {
 	t := &Tombstone{ID: id, User: stored.User, SparkDirs: stored.SparkDirs}
+	t.standing, t.lift = context.WithCancelCause(context.Background())
 	err := layout.CheckName("application id", id)
 	if stored.User != "" {
 		t.Dir, err = layout.AppDir(stored.User, id), cmp.Or(err, layout.CheckName("user", stored.User))
@@ -73,21 +85,14 @@ func (r *Registry) Retire(id string, app *App, sparkDirs []string) (*Tombstone, 
 	return t, nil
 }
 
-// Stands reports whether the tombstone is still there.
-func (r *Registry) Stands(t *Tombstone) bool {
-	r.mu.RLock()
-	defer r.mu.RUnlock()
-	return r.tombstones[t.ID] == t
-}
-
 // Clear removes a tombstone, if it still stands.
 func (r *Registry) Clear(t *Tombstone) error {
 	r.changing.Lock()
 	defer r.changing.Unlock()
-	return r.clear(t)
+	return r.clear(t, nil)
 }
 
-func (r *Registry) clear(t *Tombstone) error {
+func (r *Registry) clear(t *Tombstone, cause error) error {
 	if r.tombstones[t.ID] != t {
 		return nil
 	}
@@ -96,6 +101,7 @@ func (r *Registry) clear(t *Tombstone) error {
 			return fmt.Errorf("storing the end of a delete: %w", err)
 		}
 	}
+	t.lift(cause)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	delete(r.tombstones, t.ID)

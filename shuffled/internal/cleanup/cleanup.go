@@ -52,12 +52,13 @@ type Config struct {
 type Cleaner struct {
 	cfg   Config
 	slots chan struct{}
+	alive context.Context // until Run's own ends
+	stop  context.CancelFunc
 
 	expired, deletedApps, deletedStages atomic.Int64
 
 	mu      sync.Mutex
 	running map[*apps.Tombstone]*attempt
-	stopped bool
 	workers sync.WaitGroup
 }
 
@@ -74,10 +75,12 @@ func New(cfg Config) (*Cleaner, error) {
 			return nil, err
 		}
 	}
-	return &Cleaner{cfg: cfg, slots: make(chan struct{}, maxDeletes), running: map[*apps.Tombstone]*attempt{}}, nil
+	c := &Cleaner{cfg: cfg, slots: make(chan struct{}, maxDeletes), running: map[*apps.Tombstone]*attempt{}}
+	c.alive, c.stop = context.WithCancel(context.Background())
+	return c, nil
 }
 
-// Run expires leases and retries deletes until ctx ends, and then waits for the deletes in progress.
+// Run expires leases and retries deletes until ctx ends, and then interrupts the deletes in progress.
 func (c *Cleaner) Run(ctx context.Context) {
 	ticker := time.NewTicker(apps.LeaseTick)
 	defer ticker.Stop()
@@ -94,8 +97,8 @@ func (c *Cleaner) Run(ctx context.Context) {
 				c.expire()
 			}
 		case <-ctx.Done():
-			c.mu.Lock()
-			c.stopped = true
+			c.mu.Lock() // No worker may start after this.
+			c.stop()
 			c.mu.Unlock()
 			c.workers.Wait()
 			return
@@ -135,10 +138,10 @@ func (c *Cleaner) DeleteApp(id string, app *apps.App) error {
 	case <-time.After(maxWait):
 		err = fmt.Errorf("it has taken over %v", maxWait)
 	}
-	if err != nil {
+	if err != nil && err != apps.ErrCalledOff {
 		return fmt.Errorf("%w: %w", ErrUnfinished, err)
 	}
-	return nil
+	return err
 }
 
 var errStopping = errors.New("the daemon is stopping, and will carry on when it starts")
@@ -151,7 +154,7 @@ func (c *Cleaner) start(t *apps.Tombstone) *attempt {
 		return a
 	}
 	a := &attempt{done: make(chan struct{})}
-	if c.stopped {
+	if c.alive.Err() != nil {
 		a.err = errStopping
 		close(a.done)
 		return a
@@ -159,7 +162,7 @@ func (c *Cleaner) start(t *apps.Tombstone) *attempt {
 	c.running[t] = a
 	c.workers.Go(func() {
 		c.slots <- struct{}{}
-		if a.err = c.deleteFiles(t); a.err != nil && a.err != errStopping {
+		if a.err = c.deleteFiles(t); a.err != nil && a.err != errStopping && a.err != apps.ErrCalledOff {
 			c.report(t.ID, a.err)
 		}
 		<-c.slots
@@ -171,19 +174,28 @@ func (c *Cleaner) start(t *apps.Tombstone) *attempt {
 	return a
 }
 
+// deleteFiles stops early if the delete is called off, or the daemon is stopping.
 func (c *Cleaner) deleteFiles(t *apps.Tombstone) (err error) {
-	c.mu.Lock()
-	stopped := c.stopped
-	c.mu.Unlock()
-	switch {
-	case stopped:
+	if c.alive.Err() != nil {
 		return errStopping
-	case !c.cfg.Apps.Stands(t): // The directory may be somebody else's by now.
-		return nil
-	case t.Dir != "":
-		err = c.cfg.Store.Remove(path.Dir(t.Dir), func(name string) bool { return name == path.Base(t.Dir) && c.cfg.Apps.Stands(t) })
 	}
-	if err = errors.Join(err, c.cfg.Executors.DeleteFiles(context.Background(), t.ID, t.SparkDirs)); err != nil {
+	ctx, cancel := context.WithCancel(t.Standing())
+	defer cancel()
+	defer context.AfterFunc(c.alive, cancel)()
+	if t.Dir != "" {
+		err = c.cfg.Store.RemoveContext(ctx, path.Dir(t.Dir), func(name string) bool { return name == path.Base(t.Dir) })
+	}
+	if ctx.Err() == nil {
+		err = errors.Join(err, c.cfg.Executors.DeleteFiles(ctx, t.ID, t.SparkDirs))
+	}
+	switch {
+	case context.Cause(t.Standing()) == apps.ErrCalledOff:
+		return apps.ErrCalledOff
+	case t.Standing().Err() != nil: // An earlier attempt has finished it.
+		return nil
+	case c.alive.Err() != nil:
+		return errStopping
+	case err != nil:
 		return err
 	}
 	return c.cfg.Apps.Clear(t)

@@ -30,13 +30,16 @@ type node struct {
 	app                   control.App
 	stop                  func()
 
-	unreachable, undeletable atomic.Bool
+	unreachable, undeletable, endless atomic.Bool
 }
 
 func (*node) Dirs(string) []string   { return nil }
 func (*node) RemoveApp(string) error { return nil }
 
-func (n *node) DeleteFiles(context.Context, string, []string) error {
+func (n *node) DeleteFiles(ctx context.Context, _ string, _ []string) error {
+	if n.endless.Load() {
+		<-ctx.Done()
+	}
 	if n.undeletable.Load() {
 		return os.ErrPermission
 	}
@@ -155,5 +158,29 @@ func TestADeleteSignedForAnEarlierRegistrationDoesNothing(t *testing.T) {
 			t.Error("it succeeded")
 		}
 		n.after(2*term, true)
+	})
+}
+
+func TestALongDeleteStopsWhenItIsCalledOffAndWhenTheDaemonDoes(t *testing.T) {
+	onNode(t, func(t *testing.T, n *node) {
+		n.endless.Store(true)
+		interrupt := func(how func()) error {
+			result := make(chan error)
+			go func() { result <- n.DeleteApp(n.app.ID, n.registered()) }()
+			synctest.Wait()
+			how()
+			return <-result
+		}
+		if err := interrupt(func() { rig.Check(t, n.cfg.Apps.Remove(n.app.ID)) }); !errors.Is(err, apps.ErrCalledOff) {
+			t.Errorf("a delete that was called off gave %v", err)
+		}
+		rig.Check(t, n.cfg.Apps.Add(n.app))
+		if err := interrupt(n.stop); !errors.Is(err, errStopping) {
+			t.Errorf("a delete that met a shutdown gave %v", err)
+		}
+		n.endless.Store(false)
+		rig.NewOutput("m", 1).Write(t, n.dir, n.app, layout.NoDAG) // as if it had not been reached
+		n.start()
+		n.after(time.Second, false)
 	})
 }

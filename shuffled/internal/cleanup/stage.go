@@ -23,7 +23,7 @@ func (c *Cleaner) DeleteStage(app *apps.App, stage control.Stage) error {
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrBadStage, err)
 	}
-	if err := c.cfg.Store.Remove(dir, match); err != nil {
+	if err := c.cfg.Store.RemoveContext(c.alive, dir, match); err != nil {
 		c.report(app.ID, err)
 		return err
 	}
