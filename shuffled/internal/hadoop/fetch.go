@@ -2,6 +2,7 @@ package hadoop
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"strconv"
 	"strings"
@@ -17,6 +18,13 @@ import (
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/store"
+)
+
+const (
+	// maxSegments bounds a request's maps times its partitions, and so the plan of its reply to 24 MiB.
+	maxSegments = 1 << 20
+	// keptSegments is the largest plan whose memory a connection keeps for its next request.
+	keptSegments = 4096
 )
 
 // fetch resolves every map before the status line goes out, so that a bad one
@@ -66,7 +74,10 @@ type reply struct {
 	request  *request
 	began    time.Time
 
-	parts     []part
+	parts []part
+	// extents are the parts', in order. They are copies, so that a slow reader
+	// does not keep whole indexes alive after the cache has let go.
+	extents   []format.Extent
 	diskError []byte // follows the parts
 	length    int64
 
@@ -79,17 +90,6 @@ type reply struct {
 type part struct {
 	id   []byte
 	file *store.File
-	// A lone extent is copied, so that a slow reader does not keep a whole index
-	// alive for it after the cache has let go.
-	lone    [1]format.Extent
-	several []format.Extent
-}
-
-func (p *part) extents() []format.Extent {
-	if p.several != nil {
-		return p.several
-	}
-	return p.lone[:]
 }
 
 func (r *reply) start(app *apps.App, request *request) {
@@ -120,11 +120,10 @@ func (r *reply) add(id []byte) *refusal {
 	if err != nil {
 		return mapFault(id, err)
 	}
-	p := part{id: id, file: output.Data(), lone: [1]format.Extent{extents[0]}}
-	if len(extents) > 1 {
-		p.several = extents
+	if len(extents)*len(r.request.maps) > maxSegments {
+		return badRequest(fmt.Sprintf("The request is for more than %d segments: ask for fewer maps or partitions at once", maxSegments))
 	}
-	r.parts = append(r.parts, p)
+	r.parts, r.extents = append(r.parts, part{id: id, file: output.Data()}), append(r.extents, extents...)
 	for i, extent := range extents {
 		r.length += int64(len(r.encodeHeader(id, extents, i))) + extent.StoredLength
 	}
@@ -174,14 +173,15 @@ func (r *reply) endWithDiskError(text string) {
 func (r *reply) WriteTo(io.Writer) (int64, error) {
 	var segments, bytes int64
 	var err error
+	each := r.request.last - r.request.first + 1
 	for i := range r.parts {
 		p := &r.parts[i]
 		var n int64
-		if n, err = r.writePart(p); err != nil {
+		if n, err = r.writePart(p, r.extents[i*each:][:each]); err != nil {
 			r.cutShort(p, err)
 			break
 		}
-		segments, bytes = segments+int64(len(p.extents())), bytes+n
+		segments, bytes = segments+int64(each), bytes+n
 	}
 	r.frontend.counters.segments.Add(segments)
 	r.frontend.counters.bytes.Add(bytes)
@@ -204,8 +204,7 @@ func (r *reply) WriteTo(io.Writer) (int64, error) {
 }
 
 // writePart returns the bytes of segments that it wrote.
-func (r *reply) writePart(p *part) (total int64, err error) {
-	extents := p.extents()
+func (r *reply) writePart(p *part, extents []format.Extent) (total int64, err error) {
 	for i := range extents {
 		if _, err := r.conn.Write(r.encodeHeader(p.id, extents, i)); err != nil {
 			return 0, err
@@ -249,5 +248,8 @@ func (*reply) Read([]byte) (int, error) { return 0, errors.ErrUnsupported }
 func (r *reply) Close() error {
 	clear(r.parts)
 	r.app, r.parts, r.diskError, r.length = nil, r.parts[:0], nil, 0
+	if r.extents = r.extents[:0]; cap(r.extents) > keptSegments {
+		r.extents = nil
+	}
 	return nil
 }

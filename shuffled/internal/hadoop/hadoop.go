@@ -189,6 +189,11 @@ func (f *Frontend) handleUnparsed(ctx *fasthttp.RequestCtx, err error) {
 			status: fasthttp.StatusRequestHeaderFieldsTooLarge, kind: kindRequest,
 			text: fmt.Sprintf("The request line and headers exceed %d bytes: ask for fewer maps at once", maxRequestHead),
 		})
+	case errors.Is(err, fasthttp.ErrBodyTooLarge):
+		f.counters.requests.Add(1)
+		f.refuse(ctx, &refusal{
+			status: fasthttp.StatusRequestEntityTooLarge, kind: kindRequest, text: fmt.Sprintf("The body exceeds %d bytes", f.http.MaxRequestBodySize),
+		})
 	case errors.As(err, &network) && network.Timeout():
 		ctx.SetStatusCode(fasthttp.StatusRequestTimeout)
 	case errors.Is(err, syscall.ECONNRESET):
