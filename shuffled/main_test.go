@@ -165,7 +165,7 @@ func TestSIGTERMFinishesTransfersWithinItsTimeout(t *testing.T) {
 
 func TestStuckReadersCannotUseUpTheDescriptors(t *testing.T) {
 	m := newMachine(t)
-	status := m.start(afterShell("ulimit -n 256", m.command()))
+	status := m.start(afterShell("ulimit -n 256", m.command("--tez-listen=127.0.0.1:0")))
 	var outputs []rig.Output
 	var ids []string
 	for i := range 300 {
@@ -173,15 +173,16 @@ func TestStuckReadersCannotUseUpTheDescriptors(t *testing.T) {
 		outputs, ids = append(outputs, m.put(id, []int{100 << 10, 140 << 10}[i%2])), append(ids, id)
 	}
 	for i := range 50 {
-		stuck := m.dial(status, "hadoop")
-		stuck.Send(stuck.Request("reduce=0&map=" + strings.Join(ids[i*4:][:75], ",")))
+		stuck := m.dial(status, []string{"hadoop", "tez"}[i%2])
+		stuck.Send(stuck.Request("dag=1&reduce=0&map=" + strings.Join(ids[i*4:][:75], ",")))
 		stuck.AwaitReply()
 	}
 	for range 300 { // More connections than descriptors: idle ones must give way.
 		m.dial(status, "hadoop").Get("reduce=0&map=m0&keepAlive=true").Expect(t, rig.HadoopBody(0, outputs[0]))
 	}
 	m.dial(status, "hadoop").Get("reduce=0&map="+strings.Join(ids, ",")).Expect(t, rig.HadoopBody(0, outputs...))
-	if after := m.awaitDaemon(0); after.OpenFiles > 64 || len(after.Protocols["hadoop"].Errors) > 0 {
+	m.dial(status, "tez").Get("dag=1&reduce=0&map="+strings.Join(ids, ",")).Expect(t, rig.TezBody(0, 0, outputs...))
+	if after := m.awaitDaemon(0); after.OpenFiles > 64 || len(after.Protocols["hadoop"].Errors)+len(after.Protocols["tez"].Errors) > 0 {
 		t.Errorf("the status is %+v", after)
 	}
 }

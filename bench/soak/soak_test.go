@@ -33,10 +33,8 @@ func TestMain(m *testing.M) {
 }
 
 var buildDaemon = sync.OnceValues(func() ([]byte, error) {
-	// These are the settings of make build, whose work is reused.
-	build := exec.Command("go", "build", "-trimpath", "-o", binDir, "../../shuffled")
-	build.Env = append(os.Environ(), "CGO_ENABLED=0")
-	return build.CombinedOutput()
+	// Any setting of its own would compile the daemon and all that it imports once more.
+	return exec.Command("go", "build", "-o", binDir, "../../shuffled").CombinedOutput()
 })
 
 // shortest returns the settings of the least soak with the given faults.

@@ -15,6 +15,7 @@ import (
 )
 
 func TestRegistrationsAreAddedReplacedAndRemoved(t *testing.T) {
+	t.Parallel()
 	n, ctx := startNode(t), t.Context()
 	output, _ := n.put("m", 10)
 	odd := control.App{ID: "a&b =?%", User: "user", Secret: []byte("s")}
@@ -45,6 +46,7 @@ func TestRegistrationsAreAddedReplacedAndRemoved(t *testing.T) {
 }
 
 func TestUnsafeRegistrationsAreRefused(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	for want, app := range map[string]control.App{
 		"share the directory": {ID: "application_1_0001", User: rig.App.User, Secret: []byte("s")},
@@ -58,6 +60,7 @@ func TestUnsafeRegistrationsAreRefused(t *testing.T) {
 }
 
 func TestTheStateDirectoryIsPrivateHoweverDeepItLies(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, func(cfg *server.Config) {
 		cfg.StateDir = filepath.Join(cfg.StateDir, strings.Repeat("deep", 50))
 		rig.Check(t, os.Mkdir(cfg.StateDir, 0o755))
@@ -79,6 +82,7 @@ func TestTheStateDirectoryIsPrivateHoweverDeepItLies(t *testing.T) {
 }
 
 func TestABadConfigurationIsRefusedAndHoldsNothing(t *testing.T) {
+	t.Parallel()
 	running := startNode(t)
 	file := filepath.Join(t.TempDir(), "file")
 	rig.Check(t, os.WriteFile(file, nil, 0o600))
@@ -106,6 +110,7 @@ func TestABadConfigurationIsRefusedAndHoldsNothing(t *testing.T) {
 }
 
 func TestOneUnusableDirectoryDoesNotStopTheOthers(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, func(cfg *server.Config) { cfg.Dirs[0], cfg.Listen = filepath.Join(os.DevNull, "disk"), "" })
 	output, _ := n.putTez("m", 10)
 	n.tez().Get("dag=1&map=m&reduce=0").Expect(t, rig.TezBody(0, 0, output))

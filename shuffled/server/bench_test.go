@@ -54,7 +54,7 @@ func TestAWarmRequestDoesNotAllocate(t *testing.T) {
 			// The count is rounded down, which hides the one slice that ristretto takes for each 64 lookups.
 			// It also has what the daemon does each second, so the least of several short rounds counts.
 			exchange, allocations := warmExchange(t, tez, size), math.Inf(1)
-			for range 20 {
+			for round := 0; round < 20 && allocations != 0; round++ {
 				allocations = min(allocations, testing.AllocsPerRun(10, exchange))
 			}
 			if allocations != 0 {

@@ -2,7 +2,6 @@ package server_test
 
 import (
 	"cmp"
-	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -84,32 +83,27 @@ func TestAnExpiredLeaseTakesItsOwnFilesAndNoOthers(t *testing.T) {
 	})
 }
 
-func TestARenewedLeaseOutlivesItsTermAndARestart(t *testing.T) {
+// Packages cleanup and control have the timing, on a fake clock.
+func TestALeaseSurvivesARestartAndIsRenewedByEitherRoute(t *testing.T) {
 	t.Parallel()
-	n := startNode(t)
-	n.put("m", 10)
-	files, app := n.files(), rig.App
-	app.Lease = 3 * time.Second
+	n, app := startNode(t), rig.App
+	app.Lease = time.Hour
 	rig.Check(t, n.control.AddApp(t.Context(), app))
-	ctx, stop := context.WithCancel(t.Context())
-	defer stop()
-	renewing := make(chan error, 1)
-	go func() { renewing <- n.control.App(app.ID).KeepAlive(ctx, nil) }()
-	rig.Check(t, n.Close())
-	time.Sleep(app.Lease + time.Second)
 	n.restart()
-	time.Sleep(app.Lease + time.Second)
-	n.expectFiles(files)
-
-	stop()
-	if err := <-renewing; !errors.Is(err, context.Canceled) {
-		t.Errorf("renewing ended with %v", err)
+	left := func() time.Duration { return time.Until(n.status().Applications[0].LeaseEnds) }
+	for _, engine := range []*control.AppClient{n.control.App(app.ID), control.Remote(n.Addr(), app, nil)} {
+		rig.Eventually(t, "the term has begun to run out", func() bool { return left() < app.Lease-500*time.Millisecond })
+		// Without renewals what is left would only fall.
+		rig.Eventually(t, "a renewal restores the term", func() bool {
+			term, err := engine.Renew(t.Context())
+			rig.Check(t, err)
+			return term == app.Lease && left() > app.Lease
+		})
 	}
-	rig.Eventually(t, "the application has gone", func() bool { return !n.knows(app.ID) })
-	n.expectFiles(nil)
 }
 
 func TestAStageDeleteTakesOnlyWhatItNames(t *testing.T) {
+	t.Parallel()
 	id := newIdentity(t)
 	n := startNode(t, id.serve)
 	engine := control.Remote(n.TezAddr(), rig.App, &tls.Config{RootCAs: id.Roots})
@@ -143,6 +137,7 @@ func TestAStageDeleteTakesOnlyWhatItNames(t *testing.T) {
 }
 
 func TestAnEnginesCallsNeedAFreshSignatureOfItsOwn(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	rig.Check(t, n.control.AddApp(t.Context(), otherApp))
 	n.put("s1_m0", 10)
@@ -199,6 +194,7 @@ func TestAnEnginesCallsNeedAFreshSignatureOfItsOwn(t *testing.T) {
 }
 
 func TestAnEngineBelievesOnlyASignedSuccess(t *testing.T) {
+	t.Parallel()
 	impostor := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, `{"lease_ns":1}`) }))
 	defer impostor.Close()
 	if term, err := control.Remote(impostor.Listener.Addr().String(), rig.App, nil).Renew(t.Context()); err == nil {
@@ -229,6 +225,7 @@ func TestADeleteThatMissesASickDiskIsFinishedAfterARestart(t *testing.T) {
 }
 
 func TestDeletingASparkApplicationSparesADirectoryThatAnotherShares(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, withSpark)
 	first, client := n.executor()
 	first.WriteMap(t, 0, 10)

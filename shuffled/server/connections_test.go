@@ -32,6 +32,7 @@ func openDescriptors(t *testing.T) int {
 	return len(names)
 }
 
+// This counts the whole process's descriptors, so it runs alone.
 func TestDeadConnectionsAreClosed(t *testing.T) {
 	n := startNode(t, func(cfg *server.Config) { cfg.IdleTimeout, cfg.StallTimeout = time.Second, time.Second })
 	output, _ := n.put("m", 10, hugeSegment)
@@ -61,14 +62,16 @@ func TestDeadConnectionsAreClosed(t *testing.T) {
 			}
 		}
 	}
-	rig.Eventually(t, "only the clients' ends are open", func() bool {
+	rig.Eventually(t, "every connection is closed", func() bool {
 		status := n.status()
-		stalled := status.Protocols["hadoop"].Errors["stalled"] + status.Protocols["tez"].Errors["stalled"]
-		return stalled >= 6 && n.connections() == 0 && status.OpenFiles == 0 && openDescriptors(t) <= baseline+held
+		return status.Protocols["hadoop"].Errors["stalled"]+status.Protocols["tez"].Errors["stalled"] >= 6 && n.connections() == 0
 	})
+	rig.Check(t, n.control.RemoveApp(t.Context(), rig.App.ID)) // This closes its files at once, unless a reply still holds one.
+	rig.Eventually(t, "only the clients' ends are open", func() bool { return n.status().OpenFiles == 0 && openDescriptors(t) <= baseline+held })
 }
 
 func TestKeepAliveIsByRequestOrBySetting(t *testing.T) {
+	t.Parallel()
 	for _, always := range []bool{false, true} {
 		n := startNode(t, func(cfg *server.Config) { cfg.KeepAlive, cfg.IdleTimeout = always, 90*time.Second })
 		n.put("m", 10)
@@ -82,24 +85,30 @@ func TestKeepAliveIsByRequestOrBySetting(t *testing.T) {
 }
 
 func TestABurstOfConnectionsIsServed(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	output, _ := n.put("m", 100)
-	var clients []*rig.Client
-	for range 1000 {
-		clients = append(clients, n.hadoop())
+	n.putTez("m", 100)
+	for address, body := range map[string][]byte{n.Addr(): rig.HadoopBody(0, output), n.TezAddr(): rig.TezBody(0, 0, output)} {
+		var clients []*rig.Client
+		for range 1000 {
+			clients = append(clients, rig.Dial(t, address))
+		}
+		for _, client := range clients {
+			client.Send(client.Request("dag=1&map=m&reduce=0"))
+		}
+		for _, client := range clients {
+			client.Receive().Expect(t, body)
+			client.Close()
+		}
 	}
-	for _, client := range clients {
-		client.Send(client.Request("map=m&reduce=0"))
-	}
-	for _, client := range clients {
-		client.Receive().Expect(t, rig.HadoopBody(0, output))
-	}
-	if misses := n.status().IndexCache.Misses; misses != 1 {
-		t.Errorf("the index was loaded %d times", misses)
+	if misses := n.status().IndexCache.Misses; misses != 2 {
+		t.Errorf("two indexes were loaded %d times", misses)
 	}
 }
 
 func TestHadoopsClientsOverTheLimitAreToldToRetry(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, func(cfg *server.Config) { cfg.MaxConnections = 1 })
 	output, _ := n.put("m", 10)
 	first := n.hadoop()
@@ -112,6 +121,7 @@ func TestHadoopsClientsOverTheLimitAreToldToRetry(t *testing.T) {
 }
 
 func TestTezsClientsOverTheLimitWait(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, func(cfg *server.Config) { cfg.MaxConnections, cfg.IdleTimeout = 1, time.Hour })
 	output, _ := n.putTez("m", 10, hugeSegment)
 	first, second := n.tez(), n.tez()
@@ -151,6 +161,7 @@ func (l *faultyListener) Accept() (net.Conn, error) {
 }
 
 func TestFailedAcceptsAndAPanicCostOnlyTheirOwnConnection(t *testing.T) {
+	t.Parallel()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	rig.Check(t, err)
 	var log logBuffer
@@ -164,6 +175,7 @@ func TestFailedAcceptsAndAPanicCostOnlyTheirOwnConnection(t *testing.T) {
 }
 
 func TestShutdownFinishesTransfersAndClosesIdleConnections(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, func(cfg *server.Config) { cfg.IdleTimeout = time.Hour })
 	output, _ := n.put("m", 10, hugeSegment)
 	silent, idle, busy := n.hadoop(), n.hadoop(), n.hadoop()
@@ -182,6 +194,7 @@ func TestShutdownFinishesTransfersAndClosesIdleConnections(t *testing.T) {
 }
 
 func TestShutdownCutsTransfersAtItsDeadline(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	n.put("m", hugeSegment)
 	client := n.hadoop()
@@ -198,6 +211,7 @@ func TestShutdownCutsTransfersAtItsDeadline(t *testing.T) {
 }
 
 func TestFailuresAreLoggedWithTheirFileAtALimitedRate(t *testing.T) {
+	t.Parallel()
 	var log logBuffer
 	n := startNode(t, log.attach)
 	const failures = 400

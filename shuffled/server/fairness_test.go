@@ -51,6 +51,7 @@ func TestSilentStrangersCannotKeepAnApplicationOut(t *testing.T) {
 }
 
 func TestKeptAliveConnectionsGiveWayToAnotherApplication(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, withRoomFor(2))
 	output, _ := n.put("m", 10)
 	other := n.tenant("hadoop", "other", n.cfg.Dirs[0], 0)
@@ -90,6 +91,7 @@ func TestAPanicIsCountedAndCostsOneConnection(t *testing.T) {
 }
 
 func TestABurstOfSparkConnectionsIsServed(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, withSpark)
 	e, _ := n.executor()
 	blocks := e.WriteMap(t, 0, 100)

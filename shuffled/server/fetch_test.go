@@ -26,6 +26,7 @@ import (
 )
 
 func TestOneConnectionKeepsItsFramingOverManyReplies(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, func(cfg *server.Config) { cfg.MaxOpenFiles = 8 })
 	random := rand.New(rand.NewPCG(1, 2))
 	var outputs []rig.Output
@@ -57,6 +58,7 @@ func TestOneConnectionKeepsItsFramingOverManyReplies(t *testing.T) {
 }
 
 func TestPipelinedRequestsAreAnsweredInOrder(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	output, _ := n.put("m", 10, 1<<20, 0)
 	client := n.hadoop()
@@ -69,6 +71,7 @@ func TestPipelinedRequestsAreAnsweredInOrder(t *testing.T) {
 }
 
 func TestAnySafeNameIsServed(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	client := n.hadoop()
 	client.App = control.App{ID: "nightly-etl.7", User: "zoë@EXAMPLE.COM", Secret: []byte("s")}
@@ -80,6 +83,7 @@ func TestAnySafeNameIsServed(t *testing.T) {
 }
 
 func TestIndexAndDataMayLieOnDifferentDisks(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	output, first := n.put("m", 100)
 	second := output.Write(t, n.cfg.Dirs[1], rig.App, layout.NoDAG)
@@ -96,6 +100,7 @@ func TestIndexAndDataMayLieOnDifferentDisks(t *testing.T) {
 }
 
 func TestARangeFollowsTheIndexWhenSegmentsAreScattered(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	output := rig.NewOutput("m", 1000)
 	output.Index = format.Index{{Offset: 500, StoredLength: 100}, {Offset: 1 << 50}, {Offset: 600, StoredLength: 7}, {Offset: 3, StoredLength: 50}}
@@ -104,6 +109,7 @@ func TestARangeFollowsTheIndexWhenSegmentsAreScattered(t *testing.T) {
 }
 
 func TestOffsetsPastFourGiB(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	const gap = 5 << 30
 	output, dir := n.put("m", 100, 1<<20)
@@ -130,6 +136,7 @@ func TestOffsetsPastFourGiB(t *testing.T) {
 }
 
 func TestIPv6(t *testing.T) {
+	t.Parallel()
 	probe, err := net.Listen("tcp", "[::1]:0")
 	if err != nil {
 		t.Skipf("this machine has no IPv6 loopback: %v", err)
@@ -168,6 +175,7 @@ func (c watchedConn) Write(p []byte) (int, error) {
 }
 
 func TestSmallSegmentsShareOneWriteAndLargeOnesGoBySendfile(t *testing.T) {
+	t.Parallel()
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	rig.Check(t, err)
 	watched := &watchedListener{Listener: listener}
@@ -192,6 +200,7 @@ func TestSmallSegmentsShareOneWriteAndLargeOnesGoBySendfile(t *testing.T) {
 }
 
 func TestStatusCountsWhatWasSent(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	output, _ := n.put("m", 100, 1<<20)
 	tezOutput, _ := n.putTez("m", 7, 0, 8)
@@ -221,6 +230,7 @@ func TestStatusCountsWhatWasSent(t *testing.T) {
 }
 
 func TestABadMapIsNamedInBothDialects(t *testing.T) {
+	t.Parallel()
 	for name, test := range map[string]struct {
 		damage func(dir string) error
 		fault  string
@@ -252,6 +262,7 @@ func TestABadMapIsNamedInBothDialects(t *testing.T) {
 }
 
 func TestADiskErrorHeaderFitsWhatClientsAccept(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, func(cfg *server.Config) { cfg.Dirs[1] += strings.Repeat("/"+strings.Repeat("é", 100), 3) })
 	_, dir := n.putTez(strings.Repeat("m", 255), 10)
 	rig.Check(t, os.Truncate(filepath.Join(dir, layout.DataFile), 0))
@@ -259,6 +270,7 @@ func TestADiskErrorHeaderFitsWhatClientsAccept(t *testing.T) {
 }
 
 func TestAPartitionOutOfRangeIsNoDiskError(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	n.put("m", 10, 10)
 	n.putTez("m", 10, 10)
@@ -271,6 +283,7 @@ func TestAPartitionOutOfRangeIsNoDiskError(t *testing.T) {
 }
 
 func TestADamagedExtentFailsOnlyItsOwnPartition(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	output, dir := n.put("m", 10, 10)
 	rig.Check(t, os.Truncate(filepath.Join(dir, layout.DataFile), 19))
@@ -279,6 +292,7 @@ func TestADamagedExtentFailsOnlyItsOwnPartition(t *testing.T) {
 }
 
 func TestAFileTruncatedInMidReplyOnlyCutsIt(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	output, dir := n.put("m", hugeSegment)
 	client := n.hadoop()
@@ -293,6 +307,7 @@ func TestAFileTruncatedInMidReplyOnlyCutsIt(t *testing.T) {
 }
 
 func TestMalformedRequestsAreRefused(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	n.putTez("m", 10, 10)
 	for _, query := range []string{
@@ -311,5 +326,40 @@ func TestMalformedRequestsAreRefused(t *testing.T) {
 	client.Send([]byte("\x16\x03\x01 not HTTP\r\n\r\n"))
 	if reply := client.Receive(); reply.Status != http.StatusBadRequest {
 		t.Errorf("noise got %d %q", reply.Status, reply.Body)
+	}
+}
+
+func TestARequestPastALimitIsRefusedByName(t *testing.T) {
+	t.Parallel()
+	n := startNode(t)
+	n.putTez("m", make([]int, 1024)...)
+	if reply := n.tez().Get("dag=1&reduce=0-1023&map=" + strings.Repeat("m,", 1025)); reply.Status != http.StatusBadRequest || !bytes.Contains(reply.Body, []byte("1048576 segments")) {
+		t.Errorf("too many segments got %d %.100q", reply.Status, reply.Body)
+	}
+	client := n.tez()
+	client.Send([]byte("POST /shuffled/v1/renew HTTP/1.1\r\nHost: test\r\nContent-Length: 10000000000\r\n\r\n"))
+	if reply := client.Receive(); reply.Status != http.StatusRequestEntityTooLarge {
+		t.Errorf("an oversized body got %d %q", reply.Status, reply.Body)
+	}
+}
+
+// This measures the whole process's heap, so it runs alone.
+func TestAStalledRangeKeepsNoIndexAlive(t *testing.T) {
+	const partitions, maps = 50_000, 40 // 48 MB of indexes, none of which fits the cache
+	n := startNode(t, func(cfg *server.Config) { cfg.IndexCacheBytes = 64 << 10 })
+	sizes := make([]int, partitions)
+	sizes[0] = 1 << 20
+	n.putTez("m", sizes...)
+	liveHeap := func() int64 {
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&stats)
+		return int64(stats.HeapAlloc)
+	}
+	before, client := liveHeap(), n.tez()
+	client.Send(client.Request("dag=1&reduce=0-1&map=" + strings.Repeat("m,", maps)))
+	client.AwaitReply()
+	if grown := liveHeap() - before; grown > 12<<20 {
+		t.Errorf("the reply holds %d MiB", grown>>20)
 	}
 }

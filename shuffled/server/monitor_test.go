@@ -89,6 +89,7 @@ func TestFetchesAndFailuresShowInTheMetricsTheStatusAndTheLog(t *testing.T) {
 }
 
 func TestProfilesAreOptIn(t *testing.T) {
+	t.Parallel()
 	off, on := startNode(t, withStatusPort), startNode(t, withStatusPort, func(cfg *server.Config) { cfg.Pprof = true })
 	if without, with := off.probe("/debug/pprof/heap"), on.probe("/debug/pprof/heap"); without != http.StatusNotFound || with != http.StatusOK {
 		t.Errorf("got %d without the setting, and %d with it", without, with)
@@ -96,6 +97,7 @@ func TestProfilesAreOptIn(t *testing.T) {
 }
 
 func TestAStoppingDaemonIsAliveButNotReady(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, withStatusPort)
 	transfer := n.tenant("hadoop", "a", n.cfg.Dirs[0], hugeSegment).stall()
 	if ready := n.probe("/readyz"); ready != http.StatusOK {

@@ -1,6 +1,7 @@
 package server_test
 
 import (
+	"flag"
 	"log/slog"
 	"os"
 	"strings"
@@ -14,10 +15,16 @@ import (
 	"github.com/shuffle/shuffle/shuffled/server"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	// Most of these tests wait for a timer, so more can run at once than there are processors. The command line overrides this.
+	if err := flag.Set("test.parallel", "8"); err != nil {
+		panic(err)
+	}
+	goleak.VerifyTestMain(m)
+}
 
 // hugeSegment is more than a loopback connection's buffers hold, so its transfer blocks until the client reads.
-const hugeSegment = 48 << 20
+const hugeSegment = 12 << 20
 
 // node is a daemon with both dialects, two local directories and rig.App.
 type node struct {

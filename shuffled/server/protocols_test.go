@@ -26,6 +26,7 @@ type tenant struct {
 const smallSegment = 100
 
 func onEveryProtocol(t *testing.T, test func(t *testing.T, protocol string)) {
+	t.Parallel()
 	for _, protocol := range []string{"hadoop", "tez", "spark"} {
 		t.Run(protocol, func(t *testing.T) {
 			t.Parallel()

@@ -86,6 +86,7 @@ func replay(t *testing.T, address string, row samples.Row, request []byte, stock
 }
 
 func TestRecordedHadoopRequestsGetStockReplies(t *testing.T) {
+	t.Parallel()
 	for _, row := range samples.Table(t, samples.Path(t, "hadoop", "http", "cases.tsv")) {
 		t.Run(row["case"], func(t *testing.T) {
 			address, _ := startOnSamples(t, "hadoop", 1)
@@ -107,6 +108,7 @@ func TestRecordedHadoopRequestsGetStockReplies(t *testing.T) {
 }
 
 func TestRecordedTezRequestsGetStockReplies(t *testing.T) {
+	t.Parallel()
 	for _, row := range samples.Table(t, samples.Path(t, "tez", "http", "cases.tsv")) {
 		t.Run(row["case"], func(t *testing.T) {
 			address, dir := startOnSamples(t, "tez", 0)

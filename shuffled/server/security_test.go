@@ -18,6 +18,7 @@ import (
 var otherApp = control.App{ID: "job_1_0002", User: "user", Secret: []byte("another secret")}
 
 func TestIDsCannotLeaveTheApplicationsDirectory(t *testing.T) {
+	t.Parallel()
 	n := startNode(t)
 	rig.Check(t, n.control.AddApp(t.Context(), otherApp))
 	n.putTez("m", 10)
@@ -55,6 +56,7 @@ func TestIDsCannotLeaveTheApplicationsDirectory(t *testing.T) {
 }
 
 func TestNoSymlinkIsFollowedBeneathALocalDirectory(t *testing.T) {
+	t.Parallel()
 	const appDir = "usercache/user/appcache/application_1_0001"
 	const mapDir = appDir + "/dag_1/output/m"
 	for _, link := range []string{"usercache", appDir, appDir + "/dag_1", appDir + "/dag_1/output", mapDir, mapDir + "/file.out", mapDir + "/file.out.index"} {
@@ -80,6 +82,7 @@ func TestNoSymlinkIsFollowedBeneathALocalDirectory(t *testing.T) {
 }
 
 func TestALocalDirectoryMayItselfBeASymlink(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, func(cfg *server.Config) {
 		link := filepath.Join(t.TempDir(), "disk")
 		rig.Check(t, os.Symlink(cfg.Dirs[0], link))
@@ -90,6 +93,7 @@ func TestALocalDirectoryMayItselfBeASymlink(t *testing.T) {
 }
 
 func TestDeletesNeedTheApplicationsSignatureAndTakeOnlyWhatTheyName(t *testing.T) {
+	t.Parallel()
 	ids := []string{
 		"attempt_1_0001_1_00_000000_1_10002", "attempt_1_0001_1_00_000000_1_10002_0", "attempt_1_0001_1_00_000000_10_10002",
 		"attempt_1_0001_1_001_000000_0_10002",
@@ -139,6 +143,7 @@ func TestDeletesNeedTheApplicationsSignatureAndTakeOnlyWhatTheyName(t *testing.T
 }
 
 func TestTheHMACAlgorithmIsTheConfiguredOne(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, func(cfg *server.Config) { cfg.HMACAlgorithm = "HmacSHA256" })
 	output, _ := n.put("m", 10)
 	if reply := n.hadoop().Get("reduce=0&map=m"); reply.Status != http.StatusUnauthorized {
@@ -150,6 +155,7 @@ func TestTheHMACAlgorithmIsTheConfiguredOne(t *testing.T) {
 }
 
 func TestTheOwnerCheckRefusesAUserWhomTheMachineDoesNotKnow(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, func(cfg *server.Config) { cfg.CheckOwner = true })
 	client := n.hadoop()
 	client.App.User = "no-such-user-here"

@@ -23,6 +23,7 @@ func (n *node) executor() (sparktest.Executor, *sparktest.Client) {
 }
 
 func TestOneDaemonServesSparkBesideHadoopAndCountsThemApart(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, withSpark)
 	output, _ := n.put("m", 7)
 	n.hadoop().Get("map=m&reduce=0").Expect(t, rig.HadoopBody(0, output))
@@ -43,6 +44,7 @@ func TestOneDaemonServesSparkBesideHadoopAndCountsThemApart(t *testing.T) {
 }
 
 func TestShutdownFinishesSparksOpenStreams(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, withSpark)
 	e, idle := n.executor()
 	blocks, client := e.WriteMap(t, 0, 10, hugeSegment), sparktest.Dial(t, n.SparkAddr())
@@ -59,6 +61,7 @@ func TestShutdownFinishesSparksOpenStreams(t *testing.T) {
 }
 
 func TestSparksClientsOverTheLimitWait(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, withSpark, func(cfg *server.Config) { cfg.MaxConnections = 1 })
 	e, first := n.executor()
 	blocks := e.WriteMap(t, 0, 10)
@@ -73,6 +76,7 @@ func TestSparksClientsOverTheLimitWait(t *testing.T) {
 }
 
 func TestTLSCoversSparksPortUnlessItIsExempt(t *testing.T) {
+	t.Parallel()
 	id := newIdentity(t)
 	n := startNode(t, withSpark, id.serve)
 	e, client := sparktest.NewExecutor(t, "app", "1", n.cfg.Dirs...), sparktest.NewClient(t, id.dial(t, n.SparkAddr()).Conn)
@@ -87,6 +91,7 @@ func TestTLSCoversSparksPortUnlessItIsExempt(t *testing.T) {
 }
 
 func TestTheSweepRunsWhenItIsAskedFor(t *testing.T) {
+	t.Parallel()
 	n := startNode(t, withSpark, func(cfg *server.Config) { cfg.Spark.SweepAfter = 50 * time.Millisecond })
 	e := sparktest.NewExecutor(t, "app", "1", n.cfg.Dirs...)
 	e.WriteMap(t, 0, 10)

@@ -36,6 +36,7 @@ func (id identity) isServedAt(t *testing.T, address string) bool {
 }
 
 func TestTLSServesBothDialectsToManyClientsAtOnce(t *testing.T) {
+	t.Parallel()
 	id := newIdentity(t)
 	n := startNode(t, id.serve)
 	output, _ := n.put("m", 100, 1<<20)
@@ -63,6 +64,7 @@ func TestTLSServesBothDialectsToManyClientsAtOnce(t *testing.T) {
 }
 
 func TestTLSClientsOverTheLimitGetTheirRefusalEncrypted(t *testing.T) {
+	t.Parallel()
 	id := newIdentity(t)
 	n := startNode(t, id.serve, func(cfg *server.Config) { cfg.MaxConnections = 1 })
 	n.hadoop()
@@ -92,6 +94,7 @@ func (l *logBuffer) String() string {
 func (l *logBuffer) attach(cfg *server.Config) { cfg.Logger = slog.New(slog.NewTextHandler(l, nil)) }
 
 func TestARenewedCertificateIsUsedOnceItsKeyHasArrived(t *testing.T) {
+	t.Parallel()
 	old, renewed := newIdentity(t), newIdentity(t)
 	var log logBuffer
 	n := startNode(t, old.serve, log.attach)
@@ -107,6 +110,7 @@ func TestARenewedCertificateIsUsedOnceItsKeyHasArrived(t *testing.T) {
 }
 
 func TestClientCertificatesCanBeRequired(t *testing.T) {
+	t.Parallel()
 	id, trusted, stranger := newIdentity(t), newIdentity(t), newIdentity(t)
 	n := startNode(t, id.serve, func(cfg *server.Config) { cfg.TLSClientCA = trusted.CertFile })
 	output, _ := n.put("m", 10)
