@@ -35,6 +35,7 @@ type flags struct {
 	CheckOwner    bool   `group:"Security" help:"Serve only files that their application's user owns."`
 
 	sparkFlags `group:"Spark" embed:""`
+	peerFlags  `group:"Peers and copies" embed:""`
 
 	MaxConnections int            `group:"Connections" placeholder:"N" help:"Most connections on each port. Beyond it Hadoop's clients are told to retry, and others wait."`
 	KeepAlive      bool           `group:"Connections" help:"Keep connections open even when a request does not ask."`
@@ -101,7 +102,7 @@ func (f *flags) Validate() error {
 		return errors.New("--idle-timeout, --stall-timeout and --index-cache must be above zero")
 	}
 	_, err := wire.NewSigner(f.HMACAlgorithm, nil)
-	return err
+	return cmp.Or(err, f.validatePeers())
 }
 
 func (f *flags) logger() *slog.Logger {

@@ -71,6 +71,9 @@ func runDaemon(ctx context.Context, f *flags, inherited *supervise.Inheritance, 
 	if cfg.Spark, err = f.sparkConfig(); err != nil {
 		return err
 	}
+	if cfg.Cluster, err = f.clusterConfig(); err != nil {
+		return err
+	}
 	daemon, err := server.Start(cfg)
 	if err != nil {
 		return err

@@ -29,6 +29,9 @@ type Config struct {
 	SparkListener net.Listener
 	Spark         SparkConfig
 
+	// Cluster names the other daemons, which hold copies of this one's outputs.
+	Cluster ClusterConfig
+
 	// StatusListen is the address for metrics, probes and the status page, which
 	// have neither authentication nor TLS. An empty one is off.
 	StatusListen string

@@ -27,6 +27,7 @@ import (
 	"github.com/shuffle/shuffle/shuffled/internal/hadoop"
 	"github.com/shuffle/shuffle/shuffled/internal/monitor"
 	"github.com/shuffle/shuffle/shuffled/internal/observe"
+	"github.com/shuffle/shuffle/shuffled/internal/peers"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
 	"github.com/shuffle/shuffle/shuffled/internal/state"
@@ -56,6 +57,8 @@ type Server struct {
 
 	executors *executors.Registry
 	spark     *sparkPort // nil if it is off
+
+	cluster *peers.Cluster // nil without peers
 
 	admin     *http.Server
 	adminLoop sync.WaitGroup
@@ -128,6 +131,9 @@ func (s *Server) start() error {
 		return err
 	}
 	if err := s.bindSpark(); err != nil {
+		return err
+	}
+	if err := s.joinCluster(); err != nil {
 		return err
 	}
 	if err := s.bindStatus(); err != nil {

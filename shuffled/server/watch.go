@@ -22,6 +22,9 @@ func (s *Server) watch() {
 	var loops sync.WaitGroup
 	loops.Go(func() { s.cleaner.Run(ctx) })
 	loops.Go(func() { s.history.Run(ctx, s.totals) })
+	if s.cluster != nil {
+		loops.Go(func() { s.cluster.Run(ctx) })
+	}
 	go func() {
 		loops.Wait()
 		close(s.watched)

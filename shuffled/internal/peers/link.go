@@ -1,0 +1,242 @@
+package peers
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/shuffle/shuffle/internal/signed"
+	"github.com/shuffle/shuffle/shuffled/internal/accept"
+)
+
+// A stream begins like this:
+//
+//	caller: the preamble, whose first byte starts neither HTTP nor TLS
+//	both:   a TLS 1.3 handshake, each side with the key that is derived from the secret
+//	caller: a hello, as a message
+//	callee: a welcome, as a reply
+//	caller: one byte outside TLS, unless the welcome says that the stream stays encrypted
+//
+// A stream in the clear then carries on outside TLS, where sendfile can reach it.
+// The last byte keeps the callee from writing there while the caller's TLS may still read ahead.
+const (
+	preamble = "\xf5shuffled"
+	version  = 1
+
+	handshakeTimeout = 10 * time.Second
+
+	keyPurpose signed.Purpose = "peer"
+)
+
+type hello struct {
+	Version int    `json:"version"`
+	Service string `json:"service"`
+	From    string `json:"from"`
+	// To lets a daemon that is listed under two names refuse to count as two.
+	To      string `json:"to"`
+	Encrypt bool   `json:"encrypt"`
+}
+
+type welcome struct {
+	Encrypt bool `json:"encrypt"`
+}
+
+// tlsConfig serves both ends. Each accepts only the other's having our own key.
+func tlsConfig(secret []byte) (*tls.Config, error) {
+	seed, err := signed.DeriveKey(secret, keyPurpose)
+	if err != nil {
+		return nil, err
+	}
+	key := ed25519.NewKeyFromSeed(seed)
+	public := key.Public().(ed25519.PublicKey)
+	template := new(x509.Certificate)
+	certificate, err := x509.CreateCertificate(rand.Reader, template, template, public, key)
+	return &tls.Config{
+		Certificates: []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: key}},
+		MinVersion:   tls.VersionTLS13, SessionTicketsDisabled: true, DynamicRecordSizingDisabled: true,
+		ClientAuth: tls.RequireAnyClientCert, InsecureSkipVerify: true, // VerifyConnection takes the place of a chain of trust.
+		VerifyConnection: func(state tls.ConnectionState) error {
+			if len(state.PeerCertificates) == 0 || !public.Equal(state.PeerCertificates[0].PublicKey) {
+				return errors.New("the two ends have different peer secrets")
+			}
+			return nil
+		},
+	}, err
+}
+
+// Conn is an authenticated stream between two daemons. It starts with no deadline.
+type Conn struct {
+	// Conn is the bare socket if the stream is not encrypted, so sendfile may use it.
+	net.Conn
+	// Peer is the address of the other end. For an accepted stream that is what
+	// the caller calls itself, and need not be listed here yet, or any more.
+	Peer string
+
+	socket   net.Conn
+	accepted *accept.Conn // nil for the caller
+	replied  bool
+	lastUsed time.Time
+}
+
+// Idle tells the daemon that an accepted stream may be closed to make room or to
+// shut down. Without it, an open stream holds up a shutdown until its timeout.
+func (c *Conn) Idle() { c.accepted.Idle() }
+
+// Busy ends what Idle began.
+func (c *Conn) Busy() { c.accepted.Busy() }
+
+// Handle registers a service. Serve runs for each stream to it, which is closed when serve returns.
+func (c *Cluster) Handle(service string, serve func(*Conn)) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.services[service] = serve
+}
+
+// AlwaysEncrypt encrypts a service's streams whatever the settings say, as one that carries secrets needs.
+func (c *Cluster) AlwaysEncrypt(service string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.private[service] = true
+}
+
+func (c *Cluster) lookUp(service string) (serve func(*Conn), encrypt bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.services[service], c.cfg.Encrypt || c.private[service]
+}
+
+// Dial opens a stream to a service on a member, which may be this daemon. Any
+// other address gets [ErrNotMember]. Ctx bounds only the opening.
+func (c *Cluster) Dial(ctx context.Context, address, service string) (*Conn, error) {
+	address, err := c.Member(address)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
+	defer cancel()
+	socket, err := c.cfg.Dial(ctx, address)
+	if err != nil {
+		return nil, err
+	}
+	conn := &Conn{Conn: tls.Client(socket, c.tls), Peer: address, socket: socket}
+	stop := context.AfterFunc(ctx, func() { socket.Close() })
+	if err = c.greet(conn, service); !stop() {
+		err = ctx.Err()
+	}
+	if err != nil {
+		socket.Close()
+		return nil, fmt.Errorf("opening a link to %s: %w", address, err)
+	}
+	return conn, nil
+}
+
+func (c *Cluster) greet(conn *Conn, service string) error {
+	if _, err := io.WriteString(conn.socket, preamble); err != nil {
+		return err
+	}
+	_, encrypt := c.lookUp(service)
+	var answer welcome
+	if err := conn.Ask(hello{Version: version, Service: service, From: c.self, To: conn.Peer, Encrypt: encrypt}, &answer); err != nil {
+		if errors.As(err, new(tls.RecordHeaderError)) {
+			return errors.New("what listens there is not a daemon with peers")
+		}
+		return err
+	}
+	if !answer.Encrypt && !encrypt {
+		conn.Conn = conn.socket
+		if _, err := conn.Write([]byte{0}); err != nil {
+			return err
+		}
+	}
+	return conn.SetDeadline(time.Time{})
+}
+
+// Share lets the links use a port that has another protocol. It returns a
+// handler that waits for a connection's first byte, and passes on to other the
+// connections that are no link, or send nothing for that long.
+func (c *Cluster) Share(wait time.Duration, other func(conn *accept.Conn, silent bool)) func(*accept.Conn) {
+	return func(accepted *accept.Conn) {
+		first, err := peek(accepted.Socket, wait)
+		if err != nil || first != preamble[0] {
+			other(accepted, errors.Is(err, os.ErrDeadlineExceeded))
+			return
+		}
+		conn := &Conn{Conn: tls.Server(accepted.Socket, c.tls), socket: accepted.Socket, accepted: accepted}
+		serve, err := c.admit(conn)
+		if err != nil {
+			c.report("a link was refused", "link", accepted.Socket.RemoteAddr().String(), err)
+			return
+		}
+		c.expect(conn.Peer)
+		accepted.Serves(&linksShare)
+		accepted.Busy()
+		serve(conn)
+	}
+}
+
+// linksShare stands for all links where connections are shared out among applications. No application has this id.
+var linksShare = ".peers"
+
+// peek returns a socket's first byte, and leaves it there.
+func peek(socket net.Conn, wait time.Duration) (byte, error) {
+	bare, ok := socket.(syscall.Conn)
+	if !ok {
+		return 0, errors.ErrUnsupported
+	}
+	raw, err := bare.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	var first [1]byte
+	if err = socket.SetReadDeadline(time.Now().Add(wait)); err == nil {
+		err = raw.Read(func(fd uintptr) bool {
+			_, _, err := unix.Recvfrom(int(fd), first[:], unix.MSG_PEEK)
+			return err != unix.EAGAIN && err != unix.EINTR // The next reader meets any other error too.
+		})
+	}
+	return first[0], errors.Join(err, socket.SetReadDeadline(time.Time{}))
+}
+
+func (c *Cluster) admit(conn *Conn) (func(*Conn), error) {
+	defer time.AfterFunc(handshakeTimeout, func() { conn.socket.Close() }).Stop()
+	start := make([]byte, len(preamble))
+	if _, err := io.ReadFull(conn.socket, start); err != nil || string(start) != preamble {
+		return nil, errors.Join(errors.New("the preamble is wrong"), err)
+	}
+	var greeting hello
+	if err := conn.Receive(&greeting); err != nil {
+		return nil, err
+	}
+	serve, encrypt := c.lookUp(greeting.Service)
+	var refusal error
+	switch {
+	case greeting.Version != version:
+		refusal = fmt.Errorf("the link has version %d, and %s knows only version %d", greeting.Version, c.self, version)
+	case greeting.To != c.self:
+		refusal = fmt.Errorf("the daemon that was dialled as %s calls itself %s", greeting.To, c.self)
+	case serve == nil:
+		refusal = fmt.Errorf("%s has no service %q", c.self, greeting.Service)
+	}
+	answer := welcome{Encrypt: encrypt || greeting.Encrypt}
+	if err := errors.Join(refusal, conn.Reply(answer, refusal)); err != nil {
+		return nil, err
+	}
+	if conn.Peer = greeting.From; !answer.Encrypt {
+		conn.Conn = conn.socket
+		if _, err := io.ReadFull(conn, start[:1]); err != nil {
+			return nil, err
+		}
+	}
+	return serve, conn.SetDeadline(time.Time{})
+}

@@ -1,0 +1,57 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/shuffle/shuffle/internal/units"
+	"github.com/shuffle/shuffle/shuffled/server"
+)
+
+type peerFlags struct {
+	Peers          []string       `placeholder:"HOST:PORT[=ZONE]" help:"Every daemon's --listen address, this one's too. Turns on copies."`
+	PeersFile      string         `placeholder:"FILE" help:"The same, one on each line. Read again when it changes."`
+	Advertise      string         `placeholder:"HOST:PORT" help:"This daemon's entry among the peers (default: found from --listen)."`
+	PeerSecretFile string         `placeholder:"FILE" help:"File that holds the secret by which peers trust each other."`
+	PeerEncrypt    bool           `help:"Encrypt all traffic with peers. Applications' secrets always are."`
+	PeerTimeout    units.Duration `default:"60s" help:"Restore a peer's copies elsewhere once it has been silent for this long."`
+	Copies         *int           `placeholder:"N" help:"Daemons that hold each output, its own included (default: 2 with peers)."`
+	CopyRate       units.Size     `default:"256MiB" help:"Most bytes a second to send as copies; a quarter of that while serving fetches."`
+	CopyLease      units.Duration `default:"1h" help:"Keep an application's copies for this long after every daemon has finished with it."`
+	ScanInterval   units.Duration `default:"1s" help:"Time between looks for new outputs to copy."`
+	ScrubInterval  units.Duration `default:"6h" help:"Time between checks of each output and copy against its digest."`
+}
+
+func (f peerFlags) validatePeers() error {
+	switch on := len(f.Peers) > 0 || f.PeersFile != ""; {
+	case len(f.Peers) > 0 && f.PeersFile != "":
+		return errors.New("--peers and --peers-file cannot be used together")
+	case on && f.PeerSecretFile == "":
+		return errors.New("peers need --peer-secret-file, with the same secret on every daemon")
+	case f.Copies != nil && *f.Copies < 1:
+		return errors.New("--copies counts the original, so it is at least 1")
+	case !on && (f.Copies != nil && *f.Copies > 1 || f.Advertise != "" || f.PeerSecretFile != "" || f.PeerEncrypt):
+		return errors.New("--copies, --advertise, --peer-secret-file and --peer-encrypt need --peers or --peers-file")
+	case f.PeerTimeout == 0, f.CopyRate == 0, f.CopyLease == 0, f.ScanInterval == 0, f.ScrubInterval == 0:
+		return errors.New("--peer-timeout, --copy-rate, --copy-lease, --scan-interval and --scrub-interval must be above zero")
+	}
+	return nil
+}
+
+func (f peerFlags) clusterConfig() (cfg server.ClusterConfig, err error) {
+	cfg = server.ClusterConfig{
+		Peers: f.Peers, PeersFile: f.PeersFile, Advertise: f.Advertise, Encrypt: f.PeerEncrypt, PeerTimeout: time.Duration(f.PeerTimeout),
+		CopyRate: int64(f.CopyRate), CopyLease: time.Duration(f.CopyLease),
+		ScanInterval: time.Duration(f.ScanInterval), ScrubInterval: time.Duration(f.ScrubInterval),
+	}
+	if f.Copies != nil {
+		cfg.Copies = *f.Copies
+	}
+	if f.PeerSecretFile != "" {
+		if cfg.Secret, err = readSecret(f.PeerSecretFile); err != nil {
+			return cfg, fmt.Errorf("--peer-secret-file: %w", err)
+		}
+	}
+	return cfg, nil
+}

@@ -1,0 +1,91 @@
+package server
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"time"
+
+	"github.com/shuffle/shuffle/shuffled/control"
+	"github.com/shuffle/shuffle/shuffled/internal/accept"
+	"github.com/shuffle/shuffle/shuffled/internal/hadoop"
+	"github.com/shuffle/shuffle/shuffled/internal/peers"
+)
+
+// ClusterConfig joins a daemon to others. With the zero value it stands alone.
+type ClusterConfig struct {
+	// Peers lists every daemon's Listen address, this one's too, as HOST:PORT or HOST:PORT=ZONE.
+	Peers []string
+	// PeersFile takes the place of Peers. It has an entry on each line, and is read again when it changes.
+	PeersFile string
+	// Advertise is this daemon's entry among them, if that is not plain from Listen.
+	Advertise string
+	// Secret is the same on every daemon, and lets them trust each other. It is required.
+	Secret []byte
+	// Encrypt encrypts all traffic with peers, which costs CPU. Applications' secrets always are.
+	Encrypt bool
+	// PeerTimeout is how long a peer may be silent before its copies are restored elsewhere. The default is one minute.
+	PeerTimeout time.Duration
+
+	// Copies is how many daemons hold each output, its own included. The default is 2, and 1 copies nothing.
+	Copies int
+	// CopyRate bounds the bytes a second that this daemon sends as copies. The default is 256 MiB.
+	CopyRate int64
+	// CopyLease is how long the cluster keeps the copies of an application that has no lease of its
+	// own, once no daemon has its outputs or its first registration, or serves it. The default is one hour.
+	CopyLease time.Duration
+	// ScanInterval is the time between looks for outputs that nobody has committed. The default is one second.
+	ScanInterval time.Duration
+	// ScrubInterval is the time between checks of each file against its digest. The default is six hours.
+	ScrubInterval time.Duration
+}
+
+func (c *ClusterConfig) on() bool { return len(c.Peers) > 0 || c.PeersFile != "" }
+
+func (c *ClusterConfig) prepare() error {
+	switch {
+	case !c.on() && (c.Copies > 1 || c.Advertise != "" || len(c.Secret) > 0 || c.Encrypt):
+		return errors.New("copies and the settings for peers need a list of peers")
+	case len(c.Peers) > 0 && c.PeersFile != "":
+		return errors.New("peers come from a list or from a file, not both")
+	case c.Copies < 0, c.CopyRate < 0, c.PeerTimeout < 0, c.CopyLease < 0, c.ScanInterval < 0, c.ScrubInterval < 0:
+		return errors.New("the settings for peers and copies cannot be negative")
+	}
+	c.PeerTimeout, c.Copies, c.CopyRate = cmp.Or(c.PeerTimeout, time.Minute), cmp.Or(c.Copies, 2), cmp.Or(c.CopyRate, 256<<20)
+	c.CopyLease, c.ScanInterval, c.ScrubInterval = cmp.Or(c.CopyLease, time.Hour), cmp.Or(c.ScanInterval, time.Second), cmp.Or(c.ScrubInterval, 6*time.Hour)
+	return nil
+}
+
+// joinCluster sets s.cluster if there are peers, and puts their links on Hadoop's port.
+// Front ends register their services with it after this, and before the ports are served.
+func (s *Server) joinCluster() (err error) {
+	cfg, p := &s.cfg.Cluster, s.ports[hadoop.Hadoop]
+	if err := cfg.prepare(); err != nil || !cfg.on() {
+		return err
+	}
+	if p == nil {
+		return errors.New("peers reach each other on the port for Hadoop's dialect, which is off")
+	}
+	s.cluster, err = peers.New(peers.Config{
+		Members: cfg.Peers, File: cfg.PeersFile, Advertise: cfg.Advertise, Bound: p.Listener.Addr().(*net.TCPAddr),
+		Secret: cfg.Secret, Encrypt: cfg.Encrypt, LostAfter: cfg.PeerTimeout, Failures: s.failures, Logger: s.cfg.Logger,
+		HasRoom: func() bool {
+			return slices.ContainsFunc(s.disks(), func(disk control.DiskStatus) bool { return disk.State == control.DiskOK })
+		},
+	})
+	if err != nil {
+		return fmt.Errorf("peers: %w", err)
+	}
+	serve, refuse := p.Serve, p.Refuse
+	p.Serve = s.cluster.Share(s.cfg.IdleTimeout, func(conn *accept.Conn, silent bool) {
+		if !silent {
+			serve(conn)
+		}
+	})
+	// A link is served even beyond the port's limit, or a busy daemon would be taken for a lost one.
+	const linkStartsWithin = 100 * time.Millisecond
+	p.Refuse = s.cluster.Share(linkStartsWithin, func(conn *accept.Conn, _ bool) { refuse(conn) })
+	return nil
+}
