@@ -40,6 +40,8 @@ type buffer struct {
 	bytes       []byte
 	used, first int
 	limit       int
+	// The records before the mark take markedBytes and the last markedEntries slots.
+	markedBytes, markedEntries int
 }
 
 // newBuffer starts small, so that a map with little output does not pay for
@@ -60,10 +62,10 @@ func (b *buffer) resize(size int) {
 	copy(b.entries(), entries)
 }
 
-// growToLimit does nothing the second time.
-func (b *buffer) growToLimit() {
-	if len(b.bytes) < b.limit {
-		b.resize(b.limit)
+// reserve makes size bytes spare, or as many as the limit allows.
+func (b *buffer) reserve(size int) {
+	if lacking := size - len(b.spare()); lacking > 0 && len(b.bytes) < b.limit {
+		b.resize(min(b.limit, len(b.bytes)+(lacking/entrySize+1)*entrySize))
 	}
 }
 
@@ -71,11 +73,30 @@ func (b *buffer) entries() []entry { return b.slots[b.first:] }
 func (b *buffer) spare() []byte    { return b.bytes[b.used : b.first*entrySize] }
 func (b *buffer) reset()           { b.used, b.first = 0, len(b.slots) }
 
+// mark divides the records so far from those to come.
+func (b *buffer) mark() { b.markedBytes, b.markedEntries = b.used, len(b.entries()) }
+
+// drainToMark calls drain with only the records before the mark in the buffer,
+// and leaves only those after it. Drain must not use the spare part.
+func (b *buffer) drainToMark(drain func() error) error {
+	moved, boundary := b.markedBytes, len(b.slots)-b.markedEntries
+	records, entries := b.bytes[moved:b.used], b.slots[b.first:boundary]
+	b.used, b.first = moved, boundary
+	err := drain()
+	b.used, b.first, b.markedBytes, b.markedEntries = len(records), len(b.slots)-len(entries), 0, 0
+	copy(b.bytes, records)
+	copy(b.entries(), entries)
+	for i := range entries {
+		b.entries()[i][placeWord] -= uint64(moved)
+	}
+	return err
+}
+
 // add reports whether there was room for the record.
 func (b *buffer) add(partition int, prefix uint64, key, value []byte) bool {
 	size := encodedSize(key, value)
 	if size+entrySize > len(b.spare()) {
-		if b.growToLimit(); size+entrySize > len(b.spare()) {
+		if b.reserve(b.limit); size+entrySize > len(b.spare()) {
 			return false
 		}
 	}

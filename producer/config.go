@@ -42,9 +42,10 @@ type Config struct {
 	// Combiner, if set, runs on every spill and every merge. It needs sorted records.
 	Combiner format.Combiner
 
-	// Memory is the bytes used for sorting and merging: 100 MiB by default, and
-	// at least 64 KiB. A record takes its own size and about 18 bytes. On top
-	// come under 1 MiB of write buffers, the codec's state and the index.
+	// Memory is the bytes used for sorting and merging: 100 MiB by default, at
+	// least 64 KiB, and at most what the machine has. A record takes its own size
+	// and about 18 bytes. On top come under 1 MiB of write buffers, the codec's
+	// state and the index.
 	//
 	// A larger record is accepted. It goes straight to disk, and a merge holds
 	// at most two such records at once.
@@ -59,6 +60,10 @@ func (c *Config) setDefaults() {
 }
 
 func (c *Config) validate() error {
+	machine := maxMemory
+	if size, err := machineMemory(); err == nil {
+		machine = units.Size(size) / units.MiB * units.MiB
+	}
 	switch memory := units.Size(c.Memory); {
 	case c.Dir == "":
 		return errors.New("no local directory is given")
@@ -68,6 +73,9 @@ func (c *Config) validate() error {
 		return fmt.Errorf("an output has 1 to %d partitions, not %d", format.MaxPartitions, c.Partitions)
 	case memory < minMemory || memory > maxMemory:
 		return fmt.Errorf("the memory limit must be from %v to %v, not %v", minMemory, maxMemory, memory)
+	case memory > machine:
+		// Go cannot recover from an allocation that the kernel refuses.
+		return fmt.Errorf("the memory limit is %v, but this machine has %v", memory, machine)
 	case c.Unsorted && c.Combiner != nil:
 		return errors.New("a combiner needs sorted records")
 	}

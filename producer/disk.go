@@ -18,7 +18,8 @@ type disk interface {
 	// mkdir and create fail with fs.ErrExist if the name is taken.
 	mkdir(path string) error
 	create(path string) (writableFile, error)
-	open(path string) (io.ReadCloser, error)
+	open(path string) (readableFile, error)
+	list(dir string) ([]string, error)
 	removeAll(path string) error
 	// renameDir fails with fs.ErrExist rather than replace a directory.
 	renameDir(from, to string) error
@@ -28,6 +29,11 @@ type disk interface {
 type writableFile interface {
 	io.WriteCloser
 	Sync() error
+}
+
+type readableFile interface {
+	io.ReadCloser
+	io.ReaderAt
 }
 
 type osDisk struct{}
@@ -64,8 +70,17 @@ func undoUmask(path string, mode fs.FileMode) error {
 	return os.Chmod(path, info.Mode()|mode)
 }
 
-func (osDisk) open(path string) (io.ReadCloser, error) { return os.Open(path) }
-func (osDisk) removeAll(path string) error             { return os.RemoveAll(path) }
+func (osDisk) list(dir string) ([]string, error) {
+	file, err := os.Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	return file.Readdirnames(0)
+}
+
+func (osDisk) open(path string) (readableFile, error) { return os.Open(path) }
+func (osDisk) removeAll(path string) error            { return os.RemoveAll(path) }
 
 // renameDir needs no special system call. No filesystem renames over a directory
 // that holds files, and a committed output always does, so of two racing commits

@@ -6,5 +6,8 @@
 // An [OpaqueWriter] does the same for bytes in an engine's own encoding.
 //
 // An output is written in a directory that the daemon never serves, and appears
-// whole, by one rename, or not at all. The package starts no goroutines.
+// whole, by one rename, or not at all.
+//
+// With [Writer.Resume], a retry carries on from where a failed attempt had got
+// to. The package's only goroutine is the one that copies a [Task]'s input index.
 package producer

@@ -65,11 +65,22 @@ func (d *faultyDisk) create(path string) (writableFile, error) {
 	return d.wrap(file, d.track(path, &node{isFile: true})), nil
 }
 
-func (d *faultyDisk) open(path string) (io.ReadCloser, error) {
+func (d *faultyDisk) open(path string) (readableFile, error) {
 	if err := d.step("open"); err != nil {
 		return nil, err
 	}
-	return d.wrap(must(os.Open(path)), nil), nil
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	return d.wrap(file, nil), nil
+}
+
+func (d *faultyDisk) list(dir string) ([]string, error) {
+	if err := d.step("list"); err != nil {
+		return nil, err
+	}
+	return osDisk{}.list(dir)
 }
 
 func (d *faultyDisk) wrap(file *os.File, written *node) *faultyFile {
@@ -142,6 +153,15 @@ func (f *faultyFile) Read(p []byte) (int, error) {
 		}
 	}
 	return f.file.Read(p)
+}
+
+func (f *faultyFile) ReadAt(p []byte, offset int64) (int, error) {
+	if offset < 1000 {
+		if err := f.disk.step("read"); err != nil {
+			return 0, err
+		}
+	}
+	return f.file.ReadAt(p, offset)
 }
 
 func (f *faultyFile) Write(p []byte) (int, error) {

@@ -11,8 +11,9 @@ import (
 )
 
 const (
-	// maxMergeWidth is the most spills that are open at once.
+	// maxMergeWidth is the most spill files that a merge opens.
 	maxMergeWidth = 64
+	maxReadWindow = 128 << 10
 	// noPartition is the partition of a run that has ended.
 	noPartition = math.MaxInt
 )
@@ -33,14 +34,20 @@ type sink interface {
 
 // readWindow returns the bytes that a spill of ordinary records is read through.
 // The widest merge then takes half of the memory at most.
-func readWindow(memory int64) int { return int(min(128<<10, memory/(2*maxMergeWidth))) }
+func readWindow(memory int64) int { return int(min(maxReadWindow, memory/(2*maxMergeWidth))) }
 
-func (w *Writer) windowFor(s spill) int { return max(s.largestBlock, readWindow(w.config.Memory)) }
+func (w *Writer) windowFor(s spill) int {
+	return max(s.largestBlock, int(min(s.size, int64(readWindow(w.config.Memory)))))
+}
 
 // mergeWidth returns how many of the first spills can be read at once in so much memory.
 func (w *Writer) mergeWidth(spills []spill, memory int) int {
+	files := 0
 	for i, s := range spills {
-		if memory -= w.windowFor(s); memory < 0 || i == maxMergeWidth {
+		if s.shared == nil {
+			files++
+		}
+		if memory -= w.windowFor(s); memory < 0 || files > maxMergeWidth {
 			return i
 		}
 	}
@@ -50,6 +57,12 @@ func (w *Writer) mergeWidth(spills []spill, memory int) int {
 // prepareLastMerge leaves no more spills than one merge can read. The buffer's
 // records stay in memory if the rest of the buffer is enough to read those through.
 func (w *Writer) prepareLastMerge(ctx context.Context) error {
+	// Checkpoints can make spills from a buffer that has never had to grow.
+	windows := 0
+	for _, s := range w.spills {
+		windows += w.windowFor(s)
+	}
+	w.buffer.reserve(windows)
 	if w.mergeWidth(w.spills, len(w.buffer.spare())) == len(w.spills) {
 		return nil
 	}
@@ -87,18 +100,22 @@ func (w *Writer) merge(ctx context.Context, dst sink, spills []spill) error {
 	runs := make([]run, 0, len(spills)+1)
 	spare := w.buffer.spare()
 	for _, s := range spills {
-		file, err := w.stage.disk.open(s.path)
-		if err != nil {
-			return err
+		src := s.section()
+		if s.shared == nil {
+			file, err := w.stage.disk.open(s.path)
+			if err != nil {
+				return err
+			}
+			defer file.Close()
+			src = file
 		}
-		defer file.Close()
 		var window []byte
 		if size := w.windowFor(s); size <= len(spare) {
 			window, spare = spare[:size:size], spare[size:]
 		} else {
 			window = make([]byte, size)
 		}
-		reader, err := newSpillReader(s, file, window)
+		reader, err := newSpillReader(s, src, window)
 		if err != nil {
 			return err
 		}

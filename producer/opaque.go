@@ -3,6 +3,7 @@ package producer
 import (
 	"context"
 	"fmt"
+	"iter"
 )
 
 // OpaqueWriter writes one map output whose partitions hold bytes in the caller's
@@ -40,6 +41,14 @@ func (w *OpaqueWriter) Append(partition int, data []byte) error {
 		data = data[n:]
 	}
 }
+
+// Resume yields the parts of the input that are left to read, as [Writer.Resume] does.
+func (w *OpaqueWriter) Resume(ctx context.Context, task Task) iter.Seq2[int64, int64] {
+	return w.pieces.Resume(ctx, task)
+}
+
+// Advance ends an input record, as [Writer.Advance] does.
+func (w *OpaqueWriter) Advance(next int64) error { return w.pieces.Advance(next) }
 
 // Commit makes the output fetchable, as [Writer.Commit] does.
 func (w *OpaqueWriter) Commit(ctx context.Context) (Result, error) { return w.pieces.Commit(ctx) }

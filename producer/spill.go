@@ -27,10 +27,14 @@ const (
 	blockOverhead   = blockHeaderSize + crc32.Size
 )
 
-// A spill describes a finished spill file.
+// A spill describes a finished spill.
 type spill struct {
 	path string
-	size int64
+	// shared is nil if the spill has a file to itself. Otherwise it is the open
+	// file of an attempt's checkpoints, in which the spill starts at offset.
+	shared       io.ReaderAt
+	attempt      attemptID
+	offset, size int64
 	// sum is the last block's CRC.
 	sum uint32
 	// largestBlock includes the overhead.
@@ -47,9 +51,9 @@ type spillWriter struct {
 	scratch [blockHeaderSize]byte
 }
 
-func (w *spillWriter) reset(dst *bufio.Writer, path string) {
+func (w *spillWriter) reset(dst *bufio.Writer) {
 	w.dst, w.pending = dst, w.pending[:0]
-	w.spill = spill{path: path, size: int64(len(spillMagic))}
+	w.spill = spill{size: int64(len(spillMagic))}
 	_, _ = dst.WriteString(spillMagic)
 }
 
@@ -125,6 +129,24 @@ func newSpillReader(s spill, src io.Reader, window []byte) (*spillReader, error)
 	return r, r.nextBlock()
 }
 
+func (s spill) section() io.Reader { return io.NewSectionReader(s.shared, s.offset, s.size) }
+
+// verifySpill checks every block of a shared spill. It returns the window for use again.
+func verifySpill(s spill, window []byte) ([]byte, error) {
+	// The last byte shows that the size is no fiction, before it sizes the window.
+	if _, err := s.shared.ReadAt(make([]byte, 1), s.offset+s.size-1); err != nil {
+		return window, fmt.Errorf("reading the end of the spill at offset %d: %w", s.offset, err)
+	}
+	if size := max(s.largestBlock, maxReadWindow); size > len(window) {
+		window = make([]byte, size)
+	}
+	r, err := newSpillReader(s, s.section(), window)
+	for err == nil && r.current != noPartition {
+		err = r.nextBlock()
+	}
+	return window, err
+}
+
 func (r *spillReader) partition() int { return r.current }
 
 func (r *spillReader) Next() (format.Record, error) {
@@ -153,7 +175,7 @@ func (r *spillReader) nextBlock() error {
 		return err
 	}
 	length := binary.BigEndian.Uint64(r.unread[4:])
-	if length == 0 || length > uint64(r.spill.largestBlock-blockOverhead) {
+	if length == 0 || length > uint64(max(0, r.spill.largestBlock-blockOverhead)) {
 		return r.corrupt("a block claims %d bytes", length)
 	}
 	end := blockHeaderSize + int(length)
@@ -191,7 +213,7 @@ func (r *spillReader) take(size int) []byte {
 
 func (r *spillReader) corrupt(detail string, args ...any) error {
 	return &format.Error{
-		Err: format.ErrCorrupt, File: r.spill.path, Partition: -1, Offset: r.offset,
+		Err: format.ErrCorrupt, File: r.spill.path, Partition: -1, Offset: r.spill.offset + r.offset,
 		Detail: "reading a spill back: " + fmt.Sprintf(detail, args...),
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -66,14 +67,19 @@ func (s *stage) writeFile(path string, sync bool, fill func(*bufio.Writer) error
 		return err
 	}
 	defer func() { err = cmp.Or(err, file.Close()) }()
-	s.buffered.Reset(file)
-	if err := fill(s.buffered); err != nil {
-		return err
-	}
-	if err := s.buffered.Flush(); err != nil || !sync {
+	if err := s.write(file, fill); err != nil || !sync {
 		return err
 	}
 	return file.Sync()
+}
+
+// write has fill write to dst, through the stage's buffer.
+func (s *stage) write(dst io.Writer, fill func(*bufio.Writer) error) error {
+	s.buffered.Reset(dst)
+	if err := fill(s.buffered); err != nil {
+		return err
+	}
+	return s.buffered.Flush()
 }
 
 // publish gives the directory its final name. With sync, all that the new name

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"path/filepath"
 	"strconv"
 
@@ -27,8 +28,8 @@ type Result struct {
 	Path string
 	// Index has each partition's size.
 	Index format.Index
-	// Spills is the number of temporary files that were written, by merges too.
-	// It is 0 if the output fitted in memory.
+	// Spills is the number of spills that this writer made, in merges too. It is
+	// 0 if the output fitted in memory and no checkpoint was due.
 	Spills int
 }
 
@@ -48,6 +49,16 @@ type Writer struct {
 	spills        []spill
 	spillsWritten int
 	spillWriter   spillWriter
+
+	// saved is set by Resume, and reading only within its loop.
+	saved   *savedWork
+	reading *reading
+	// unread says that Resume was called, and its loop has not finished.
+	unread bool
+	// position is where the current input record starts.
+	position int64
+	// unchecked is how many more calls of Advance need only note the position.
+	unchecked int
 
 	// err is set once the writer has ended.
 	err error
@@ -82,11 +93,21 @@ func (w *Writer) Append(partition int, key, value []byte) error {
 	case max(len(key), len(value)) > maxFieldLength:
 		return w.fail(fmt.Errorf("a key or value has %d bytes, but Hadoop's format allows %d", max(len(key), len(value)), maxFieldLength))
 	}
+	if w.reading != nil && !w.reading.produced {
+		if err := w.beginOutput(); err != nil {
+			return err
+		}
+	}
 	prefix := w.sorter.prefix(key)
 	if w.buffer.add(partition, prefix, key, value) {
 		return nil
 	}
 	return w.step(func() error {
+		if w.reading != nil && w.buffer.markedEntries > 0 {
+			if err := w.checkpoint(); err != nil || w.buffer.add(partition, prefix, key, value) {
+				return err
+			}
+		}
 		if err := w.spillBuffer(context.Background()); err != nil || w.buffer.add(partition, prefix, key, value) {
 			return err
 		}
@@ -114,20 +135,32 @@ func (w *Writer) addSpill(fill func(sink) error) error {
 }
 
 func (w *Writer) writeSpill(fill func(sink) error) (spill, error) {
-	path := w.stage.path("spill" + strconv.Itoa(w.spillsWritten))
 	w.spillsWritten++
-	err := w.stage.writeFile(path, false, func(file *bufio.Writer) error {
-		w.spillWriter.reset(file, path)
+	write := func(file *bufio.Writer) error {
+		w.spillWriter.reset(file)
 		if err := fill(&w.spillWriter); err != nil {
 			return err
 		}
 		return w.spillWriter.flush()
-	})
+	}
+	if w.reading != nil {
+		return w.saved.checkpoints.appendSpill(func(file io.Writer) (spill, error) {
+			err := w.stage.write(file, write)
+			return w.spillWriter.spill, err
+		})
+	}
+	path := w.stage.path("spill" + strconv.Itoa(w.spillsWritten))
+	err := w.stage.writeFile(path, false, write)
+	w.spillWriter.spill.path = path
 	return w.spillWriter.spill, err
 }
 
+// removeSpills spares those of checkpoints, which a retry may need until the commit.
 func (w *Writer) removeSpills(spills []spill) error {
 	for _, s := range spills {
+		if s.shared != nil {
+			continue
+		}
 		if err := w.stage.disk.removeAll(s.path); err != nil {
 			return err
 		}
@@ -146,6 +179,9 @@ func (w *Writer) Commit(ctx context.Context) (Result, error) {
 	if w.err != nil {
 		return Result{}, w.err
 	}
+	if w.unread {
+		return Result{}, w.fail(errUnread)
+	}
 	var index format.Index
 	err := w.step(func() (err error) {
 		if index, err = w.writeOutput(ctx); err != nil {
@@ -158,6 +194,9 @@ func (w *Writer) Commit(ctx context.Context) (Result, error) {
 	})
 	if err != nil {
 		return Result{}, err
+	}
+	if w.saved != nil {
+		w.saved.discard(ctx)
 	}
 	w.end(ErrClosed)
 	result := Result{Path: filepath.Join(w.stage.target, layout.DataFile), Index: index, Spills: w.spillsWritten}
@@ -195,8 +234,8 @@ func (w *Writer) writeOutput(ctx context.Context) (index format.Index, err error
 	})
 }
 
-// Abort removes all that the writer has written. It does nothing after a
-// successful commit, so it can be deferred.
+// Abort removes all that the writer has written, except what [Writer.Resume]
+// has saved for a retry. It does nothing after a successful commit, so it can be deferred.
 func (w *Writer) Abort() error {
 	if w.err == nil {
 		w.err = ErrClosed
@@ -227,4 +266,10 @@ func (w *Writer) fail(err error) error {
 }
 
 // end lets go of the buffer, since the caller may keep the writer for long.
-func (w *Writer) end(err error) { w.err, w.buffer, w.sorter = err, nil, sorter{} }
+func (w *Writer) end(err error) {
+	if w.saved != nil {
+		w.saved.close()
+	}
+	w.err, w.buffer, w.sorter = err, nil, sorter{}
+	w.saved, w.reading, w.unchecked = nil, nil, 0
+}

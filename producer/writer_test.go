@@ -207,6 +207,8 @@ func TestBadConfigurationIsRefusedBeforeAnythingIsWritten(t *testing.T) {
 		"partitions, not 0":  func(c *Config) { c.Partitions = 0 },
 		"16777217":           func(c *Config) { c.Partitions = format.MaxPartitions + 1 },
 		"memory":             func(c *Config) { c.Memory = 100 },
+		"this machine has":   func(c *Config) { c.Memory = int64(must(machineMemory())) + 1 },
+		"to 1TiB":            func(c *Config) { c.Memory = 1 << 62 },
 		"bzip2":              func(c *Config) { c.Codec = format.Bzip2 },
 		"combiner":           func(c *Config) { c.Combiner, c.Unsorted = sumVLongs, true },
 	} {

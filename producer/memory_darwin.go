@@ -1,0 +1,5 @@
+package producer
+
+import "golang.org/x/sys/unix"
+
+func machineMemory() (uint64, error) { return unix.SysctlUint64("hw.memsize") }

@@ -1,0 +1,263 @@
+package producer
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"iter"
+	"log/slog"
+	"math"
+
+	"github.com/shuffle/shuffle/internal/layout"
+)
+
+const defaultCheckpointEvery = 100_000
+
+// Task says what the attempts at one map have in common. ID, Input and Mapper
+// are required. An attempt resumes only from one that had the same three, and
+// the same [Config] apart from MapID, Memory and Sync.
+type Task struct {
+	// ID names the task within its application and DAG, by the rules for a map id.
+	ID string
+	// Input must change whenever the input's bytes do: for a file, its path,
+	// size, time of change and split, or a digest.
+	Input string
+	// Mapper must change whenever the same input would give other records: it
+	// stands for the code and settings of the mapper, partitioner, order and combiner.
+	Mapper string
+
+	// CheckpointEvery is the most input records between checkpoints: 100,000 by
+	// default. Each checkpoint spills the buffer.
+	CheckpointEvery int
+	// Notes, if set, keeps an index of the input records that produced output, so
+	// that a retry on any node reads only those. That is wrong for a mapper whose
+	// output for one record depends on any other, or on chance.
+	Notes Notes
+	// Logger hears of what could not be saved, resumed from or removed. None of
+	// that fails the attempt. The default is [slog.Default].
+	Logger *slog.Logger
+}
+
+// Notes keeps small named values of one application where they outlive this
+// node. The daemon's client for an application, in package control, is one.
+// Calls must return when their context ends.
+type Notes interface {
+	// PutNote stores or replaces a note of up to 1 MiB.
+	PutNote(ctx context.Context, name string, data []byte) error
+	// Note returns a note, or an error that matches [io/fs.ErrNotExist].
+	Note(ctx context.Context, name string) ([]byte, error)
+	// DeleteNote removes a note, if there is one.
+	DeleteNote(ctx context.Context, name string) error
+}
+
+func (t *Task) setDefaults() {
+	t.CheckpointEvery = cmp.Or(t.CheckpointEvery, defaultCheckpointEvery)
+	t.Logger = cmp.Or(t.Logger, slog.Default()).With("task", t.ID)
+}
+
+func (t *Task) validate() error {
+	switch {
+	case t.Input == "" || t.Mapper == "":
+		return errors.New("a task needs both Input and Mapper, to tell when either has changed")
+	case t.CheckpointEvery < 0:
+		return fmt.Errorf("there cannot be a checkpoint every %d records", t.CheckpointEvery)
+	}
+	return layout.CheckName("task id", t.ID)
+}
+
+// A fingerprint stands for all that two attempts must share.
+type fingerprint [sha256.Size]byte
+
+func (t *Task) fingerprint(c *Config, opaque bool) fingerprint {
+	return sha256.Sum256(fmt.Appendf(nil, "%q %q %d %q %q %q %d %q %q %t %t %t %t",
+		c.User, c.App, c.DAG, t.ID, t.Input, t.Mapper,
+		c.Partitions, c.Codec, c.Order, c.Unsorted, c.Combiner != nil, opaque, t.Notes != nil))
+}
+
+// storedName names the task's note and its directory of checkpoints.
+func (t *Task) storedName(c *Config) string {
+	digest := sha256.Sum256(fmt.Append(nil, c.DAG, "/", t.ID))
+	return fmt.Sprintf("resume-%x", digest[:16])
+}
+
+var (
+	errUnread = errors.New("the loop over Resume did not run to its end")
+	// errMisread casts doubt on all that the task has saved.
+	errMisread = errors.New("the input was not read as Resume asked")
+)
+
+// Resume takes over what earlier attempts at the task have saved, and yields the
+// parts of the input that are left to read. For each, go to position from, and
+// map the records that start before position to, calling [Writer.Advance] after
+// every one. The last part has a to of [math.MaxInt64], and ends with the input.
+//
+// A position is a place at which reading can start, such as a byte offset or a
+// row number. The task's first record is at 0.
+//
+// Call Resume once, before any Append. Records appended after the loop are never
+// saved, so that is the place for a mapper's closing output. If Resume fails, or
+// the loop is left early, the writer ends and Commit returns the reason.
+//
+// Commit removes the task's checkpoints and index. Abort and errors keep them.
+func (w *Writer) Resume(ctx context.Context, task Task) iter.Seq2[int64, int64] {
+	w.unread = true
+	return func(yield func(from, to int64) bool) {
+		if w.err != nil || w.step(func() error { return w.load(ctx, task) }) != nil {
+			return
+		}
+		for part := range w.saved.unread() {
+			if w.enter(part) != nil {
+				return
+			}
+			if !yield(part.from, part.to) {
+				if w.err == nil {
+					_ = w.fail(errUnread)
+				}
+				return
+			}
+			if w.leave() != nil {
+				return
+			}
+		}
+		w.reading, w.unchecked, w.unread = nil, 0, false
+	}
+}
+
+func (w *Writer) load(ctx context.Context, task Task) error {
+	task.setDefaults()
+	if err := task.validate(); err != nil {
+		return fmt.Errorf("%w: %w", ErrConfig, err)
+	}
+	if w.saved != nil || len(w.buffer.entries()) > 0 || len(w.spills) > 0 {
+		return errors.New("a writer can resume only once, and before its first record")
+	}
+	w.saved = newSavedWork(w.stage.disk, &w.config, &task, w.opaque)
+	w.spills = w.saved.load(ctx)
+	w.reading = &reading{every: task.CheckpointEvery, due: task.CheckpointEvery, tied: len(w.spills)}
+	return context.Cause(ctx)
+}
+
+// A span is the input records that start at from or later, and before to.
+type span struct{ from, to int64 }
+
+const endOfInput = math.MaxInt64
+
+// reading is a writer's state within the loop over Resume.
+type reading struct {
+	part span
+	// checked is the last position that was seen to be in order.
+	checked int64
+	// produced says that the current input record, which is at checked, has output.
+	produced bool
+	// The next checkpoint comes after due more records, and the writer's unchecked ones.
+	due, every int
+	// tied is how many of the writer's spills the last checkpoint covers.
+	tied int
+}
+
+// indexed reports whether every record of the part is known to have output.
+func (r *reading) indexed() bool { return r.part.to != endOfInput }
+
+func (w *Writer) enter(part span) error {
+	if part.from < w.position {
+		return w.misread("a record ended at %d, but another started at %d before", w.position, part.from)
+	}
+	w.reading.part, w.reading.checked, w.position = part, part.from, part.from
+	return nil
+}
+
+func (w *Writer) leave() error {
+	switch r := w.reading; {
+	case w.err != nil:
+		return w.err
+	case r.produced:
+		return w.misread("Advance was not called after the record at %d", r.checked)
+	case r.indexed() && w.position < r.part.to:
+		return w.misread("reading stopped at %d, before %d", w.position, r.part.to)
+	}
+	return nil
+}
+
+// Advance says that the output of one input record has all been appended, and
+// that the next record is at the given position. It may write a checkpoint, so
+// the mapper must hold back nothing that a retry from there would lack.
+func (w *Writer) Advance(next int64) error {
+	// This much is inlined, and is all that a record without output costs.
+	w.position = next
+	if w.unchecked--; w.unchecked >= 0 {
+		return nil
+	}
+	return w.endRecord()
+}
+
+// beginOutput precedes the first Append for an input record.
+func (w *Writer) beginOutput() error {
+	r := w.reading
+	if w.position < r.checked || w.position >= r.part.to {
+		return w.misread("the record at %d is not from %d to %d", w.position, r.checked, r.part.to)
+	}
+	r.produced, r.checked = true, w.position
+	r.due, w.unchecked = r.due+w.unchecked, 0
+	w.buffer.mark()
+	return nil
+}
+
+func (w *Writer) endRecord() error {
+	w.unchecked = 0
+	r := w.reading
+	switch {
+	case w.err != nil:
+		return w.err
+	case r == nil:
+		return w.fail(errors.New("a writer can advance only within the loop over Resume"))
+	case w.position <= r.checked || w.position == endOfInput:
+		return w.misread("the position went from %d to %d", r.checked, w.position)
+	case r.produced:
+		w.saved.index.add(r.checked, w.position)
+	case r.indexed():
+		return w.misread("the record at %d has no output, but had in an earlier attempt", r.checked)
+	}
+	r.produced, r.checked = false, w.position
+	if r.due--; r.due == 0 || r.tied < len(w.spills) {
+		w.buffer.mark()
+		if err := w.step(w.checkpoint); err != nil {
+			return err
+		}
+	}
+	if !r.indexed() {
+		w.unchecked, r.due = r.due-1, 1
+	}
+	return nil
+}
+
+// checkpoint spills the buffer up to its mark, and saves the position there.
+func (w *Writer) checkpoint() error {
+	r := w.reading
+	if err := w.buffer.drainToMark(func() error { return w.spillBuffer(context.Background()) }); err != nil {
+		return err
+	}
+	fresh := w.spills[r.tied:]
+	r.due, r.tied = r.every, len(w.spills)
+	return w.saved.save(r.checked, fresh)
+}
+
+func (w *Writer) misread(detail string, args ...any) error {
+	w.saved.discard(context.Background())
+	return w.fail(fmt.Errorf("%w: %s", errMisread, fmt.Sprintf(detail, args...)))
+}
+
+// Forget removes a task's checkpoints in config.Dir and its index, as a commit
+// does. It is for a node whose attempt failed or lost a race, once that attempt
+// has ended and the task needs no retry. Attempts that still run are not harmed.
+func Forget(ctx context.Context, config Config, task Task) error {
+	config.setDefaults()
+	task.setDefaults()
+	if err := cmp.Or(config.validate(), task.validate()); err != nil {
+		return fmt.Errorf("%w: %w", ErrConfig, err)
+	}
+	saved := newSavedWork(osDisk{}, &config, &task, false)
+	saved.fetchIndex(ctx) // One of another version must stay.
+	return saved.remove(ctx)
+}
