@@ -7,6 +7,7 @@ import (
 	"iter"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -243,6 +244,19 @@ func TestDaemonsGroupCanReadWhateverTheUmask(t *testing.T) {
 	}
 	for dir := filepath.Dir(path); dir != config.Dir; dir = filepath.Dir(dir) {
 		if mode := must(os.Stat(dir)).Mode(); mode != fs.ModeDir|inherited|0o750 {
+			t.Errorf("%s has mode %v", dir, mode)
+		}
+	}
+}
+
+func TestADirectoryThatTheGroupMayWriteToPassesThatOn(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("only Linux passes on the set-group-id bit")
+	}
+	config := smallConfig(t)
+	check(t, os.Chmod(config.Dir, 0o770|fs.ModeSetgid))
+	for dir := filepath.Dir(must(produce(t, config, osDisk{}, nil)).Path); dir != config.Dir; dir = filepath.Dir(dir) {
+		if mode := must(os.Stat(dir)).Mode(); mode != fs.ModeDir|fs.ModeSetgid|0o770 {
 			t.Errorf("%s has mode %v", dir, mode)
 		}
 	}

@@ -5,12 +5,17 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"path/filepath"
+	"slices"
+	"syscall"
 )
 
 // The daemon may be another user, and reads through the group.
 const (
 	dirMode  fs.FileMode = 0o750
 	fileMode fs.FileMode = 0o640
+
+	groupWrite fs.FileMode = 0o020
 )
 
 // disk is every step that touches the filesystem, so that tests can fail each one.
@@ -39,13 +44,30 @@ type readableFile interface {
 type osDisk struct{}
 
 func (osDisk) mkdir(path string) error {
-	if err := os.Mkdir(path, dirMode); err != nil {
+	mode := dirMode
+	if isSharedWithOurGroup(filepath.Dir(path)) {
+		mode |= groupWrite // The daemon can then delete the outputs when their lease ends.
+	}
+	if err := os.Mkdir(path, mode); err != nil {
 		return err
 	}
-	if err := undoUmask(path, dirMode); err != nil {
+	if err := undoUmask(path, mode); err != nil {
 		return errors.Join(err, os.Remove(path))
 	}
 	return nil
+}
+
+// isSharedWithOurGroup reports whether dir passes on a group that may write to it
+// and that we belong to. For any other group, see undoUmask.
+func isSharedWithOurGroup(dir string) bool {
+	const shared = fs.ModeSetgid | groupWrite
+	info, err := os.Stat(dir)
+	if err != nil || info.Mode()&shared != shared {
+		return false
+	}
+	group := int(info.Sys().(*syscall.Stat_t).Gid)
+	groups, _ := os.Getgroups() // Without them the directory only stays narrower.
+	return os.Geteuid() == 0 || os.Getegid() == group || slices.Contains(groups, group)
 }
 
 func (osDisk) create(path string) (writableFile, error) {

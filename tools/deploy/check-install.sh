@@ -38,9 +38,10 @@ expect() {
 	[[ $2 == "$3" ]] || die "$1 is '$2', not '$3'"
 }
 
-# shuffle BIN VERSION [USER] writes, serves and fetches with the programs in BIN.
+# shuffle BIN VERSION [USER] writes, serves, fetches and deletes with the programs in BIN. With USER
+# the daemon is that user, and the writer another in its group, in a directory like the systemd unit's.
 shuffle() {
-	local bin=$1 dir as=() address='' line
+	local bin=$1 dir as=() writer=() address='' line
 	expect "the daemon's version" "$("$bin/shuffled" --version)" "shuffled $2"
 	expect "shufflectl's version" "$("$bin/shufflectl" --version)" "shufflectl $2"
 
@@ -48,7 +49,10 @@ shuffle() {
 	echo 'a secret' >"$dir/secret"
 	mkfifo "$dir/log"
 	if [[ -n ${3:-} ]]; then
+		mkdir -m 2770 "$dir/data"
 		chown -R "$3:" "$dir"
+		chmod 750 "$dir"
+		writer=(setpriv --reuid 65534 --regid 65534 --groups "$(id -g "$3")" --no-new-privs)
 		as=(setpriv --reuid "$3" --regid "$3" --clear-groups --no-new-privs)
 	fi
 	"${as[@]}" "$bin/shuffled" --dirs "$dir/data" --state-dir "$dir/state" --listen 127.0.0.1:0 2>"$dir/log" &
@@ -61,10 +65,12 @@ shuffle() {
 
 	local ctl=("${as[@]}" "$bin/shufflectl")
 	"${ctl[@]}" app add job1 --user me --secret-file "$dir/secret" --state-dir "$dir/state" >/dev/null
-	printf 'pear\t2\napple\t1\n' | "${ctl[@]}" write --dir "$dir/data" --app job1 --user me --map m0 --partitions 1 --codec lz4 >/dev/null
-	printf 'fig\t3\n' | "${ctl[@]}" write --dir "$dir/data" --app job1 --user me --map m1 --partitions 1 --codec lz4 >/dev/null
+	printf 'pear\t2\napple\t1\n' | "${writer[@]}" "$bin/shufflectl" write --dir "$dir/data" --app job1 --user me --map m0 --partitions 1 --codec lz4 >/dev/null
+	printf 'fig\t3\n' | "${writer[@]}" "$bin/shufflectl" write --dir "$dir/data" --app job1 --user me --map m1 --partitions 1 --codec lz4 >/dev/null
 	line=$("${ctl[@]}" fetch --host "$address" --app job1 --secret-file "$dir/secret" --partition 0 --maps m0,m1 --codec lz4)
 	expect "what was fetched" "$line" $'apple\t1\nfig\t3\npear\t2'
+	"${ctl[@]}" app delete job1 --state-dir "$dir/state" >/dev/null
+	expect "what the delete left" "$(find "$dir/data" -name 'file.out*')" ''
 
 	kill "$daemon"
 	wait "$daemon" || die "the daemon did not stop cleanly"
