@@ -51,6 +51,7 @@ func TestEachFaultHasItsStateAndPasses(t *testing.T) {
 		"read-only":            {read: roomy, write: finding{err: unix.EROFS}, want: control.DiskUnwritable},
 		"writes hang":          {read: roomy, write: finding{err: errHang}, want: control.DiskUnwritable},
 		"gone":                 {read: finding{err: unix.ENOENT}, write: finding{err: unix.ENOENT}, want: control.DiskMissing},
+		"gone between probes":  {read: roomy, write: finding{err: unix.ENOENT}, want: control.DiskMissing},
 		"reads fail":           {read: finding{err: unix.EIO}, want: control.DiskSick},
 		"reads hang":           {read: finding{err: errHang}, want: control.DiskSick},
 		"bytes change":         {read: roomy, write: finding{err: errReadBack}, want: control.DiskSick},

@@ -183,8 +183,8 @@ func (w *watcher) judge() (state control.DiskState, cause string) {
 	switch {
 	case w.quiet > w.Timeout, w.read.running && w.read.age >= w.Timeout:
 		return control.DiskSick, fmt.Sprintf("no read has returned for %v", w.Timeout)
-	case isAbsent(read.err):
-		return control.DiskMissing, read.err.Error()
+	case isAbsent(read.err), read.err == nil && isAbsent(write.err): // Either probe may be the first to see it.
+		return control.DiskMissing, cmp.Or(read.err, write.err).Error()
 	case read.err != nil, errors.Is(write.err, errReadBack):
 		return control.DiskSick, cmp.Or(read.err, write.err).Error()
 	case w.write.running && w.write.age >= w.Timeout:
