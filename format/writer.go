@@ -15,6 +15,7 @@ import (
 type OpaqueWriter struct {
 	stored     summingWriter
 	compressor compressor // nil for None
+	tezHeader  []byte     // nil for Hadoop's segments
 	started    bool
 	current    Extent
 	index      Index
@@ -51,29 +52,52 @@ func NewOpaqueWriter(dst io.Writer, codec Codec) (*OpaqueWriter, error) {
 	return w, nil
 }
 
+// UseTezHeader makes the segments that start from now on Tez's, not Hadoop's.
+// Each engine's own reader takes only its kind.
+func (w *OpaqueWriter) UseTezHeader() {
+	var compressed byte
+	if w.compressor != nil {
+		compressed = 1
+	}
+	w.tezHeader = append([]byte(tezMagic), compressed)
+}
+
 // Write adds to the current partition's payload.
 func (w *OpaqueWriter) Write(p []byte) (n int, err error) {
-	if w.err == nil {
+	if w.start(); w.err == nil {
 		n, w.err = w.payload().Write(p)
 		w.current.RawLength += int64(n)
 	}
 	return n, w.err
 }
 
+// start begins the current segment, unless it has begun.
+func (w *OpaqueWriter) start() {
+	if w.started || w.err != nil {
+		return
+	}
+	w.started = true
+	if w.tezHeader != nil {
+		// Both lengths count the header, but the checksum does not.
+		_, w.err = w.stored.dst.Write(w.tezHeader)
+		w.stored.size, w.current.RawLength = tezHeaderSize, tezHeaderSize
+	}
+	if w.compressor != nil {
+		w.compressor.Reset(&w.stored)
+	}
+}
+
 func (w *OpaqueWriter) payload() io.Writer {
 	if w.compressor == nil {
 		return &w.stored
-	}
-	if !w.started {
-		w.compressor.Reset(&w.stored)
-		w.started = true
 	}
 	return w.compressor
 }
 
 // EndSegment finishes the current partition, which may be empty, and moves to the next.
 func (w *OpaqueWriter) EndSegment() error {
-	if w.err == nil {
+	// An empty payload has a header and a codec stream too.
+	if w.start(); w.err == nil {
 		w.err = w.endSegment()
 	}
 	return w.err
@@ -84,7 +108,6 @@ func (w *OpaqueWriter) endSegment() error {
 		return fmt.Errorf("an output cannot have more than %d partitions", MaxPartitions)
 	}
 	if w.compressor != nil {
-		w.payload() // An empty payload is a codec stream too.
 		if err := w.compressor.Close(); err != nil {
 			return err
 		}
@@ -121,6 +144,9 @@ func NewRecordWriter(dst io.Writer, codec Codec) (*RecordWriter, error) {
 	}
 	return &RecordWriter{segments: segments, pending: make([]byte, 0, ourBlockSize)}, nil
 }
+
+// UseTezHeader makes the segments Tez's, not Hadoop's. Call it before the first record.
+func (w *RecordWriter) UseTezHeader() { w.segments.UseTezHeader() }
 
 // Append adds a record to the current partition.
 func (w *RecordWriter) Append(key, value []byte) error {

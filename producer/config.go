@@ -24,7 +24,8 @@ type Config struct {
 	Dir string
 	// User and App are the names that the application is registered under.
 	User, App string
-	// DAG selects Tez's directory layout, in which DAGs count from 1. Zero selects Hadoop's.
+	// DAG selects Tez's directory layout and segment format. DAGs count from 1,
+	// and zero selects Hadoop's.
 	DAG int
 	// MapID is the name that consumers fetch the output by. It can be committed
 	// once, so each attempt at a task needs its own.

@@ -19,19 +19,24 @@ func TestHashPartitionMatchesJava(t *testing.T) {
 	}
 }
 
-func TestRecordsFromHadoopGiveTheFilesThatHadoopWrote(t *testing.T) {
+func TestRecordsFromHadoopGiveTheFilesThatHadoopWrote(t *testing.T) { rewriteSample(t, "hadoop-none") }
+func TestRecordsFromTezGiveTheFilesThatTezWrote(t *testing.T) {
+	rewriteSample(t, "tez-none-emptywritten")
+}
+
+func rewriteSample(t *testing.T, name string) {
 	jobs := samples.Jobs(t)
-	job := jobs[slices.IndexFunc(jobs, func(job samples.Job) bool { return job.Name == "hadoop-none" })]
+	job := jobs[slices.IndexFunc(jobs, func(job samples.Job) bool { return job.Name == name })]
 	for _, part := range job.Parts {
 		if part.Int(t, "reduce") > 0 {
 			continue
 		}
 		original := job.DataFile(part["map"])
 		records := readOutput(t, original, format.Encoding{})
-		// Hadoop leaves equal keys in no set order, so the shuffling keeps theirs.
+		// The engines leave equal keys in no set order, so the shuffling keeps theirs.
 		slices.SortStableFunc(records, func(a, b testRecord) int { return bytes.Compare(b.key, a.key) })
 		config := smallConfig(t)
-		config.Partitions, config.Order = 4, format.TextOrder
+		config.Partitions, config.Order, config.DAG = 4, format.TextOrder, max(0, job.DAG)
 		for i, record := range records {
 			text, _ := format.Text(record.key)
 			records[i].partition = HashPartition(text, config.Partitions)

@@ -10,6 +10,7 @@ import (
 type segmentWriter interface {
 	Append(key, value []byte) error
 	EndSegment() error
+	UseTezHeader()
 	Index() format.Index
 }
 

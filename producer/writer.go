@@ -214,6 +214,9 @@ func (w *Writer) writeOutput(ctx context.Context) (index format.Index, err error
 		if err != nil {
 			return err
 		}
+		if w.config.DAG > 0 {
+			segments.UseTezHeader()
+		}
 		data := dataSink{segments, w.config.Partitions}
 		if err := w.merge(ctx, data, w.spills); err != nil {
 			return err

@@ -59,7 +59,10 @@ func readWithEngines(t *testing.T, dir string, args []string) string {
 	return string(table)
 }
 
-func TestHadoopReadsWhatTheProducerWrote(t *testing.T) {
+func TestHadoopReadsWhatTheProducerWrote(t *testing.T) { readsWhatTheProducerWrote(t, "hadoop", 0) }
+func TestTezReadsWhatTheProducerWrote(t *testing.T)    { readsWhatTheProducerWrote(t, "tez", 1) }
+
+func readsWhatTheProducerWrote(t *testing.T, engine string, dag int) {
 	const partitions = 3 // The last stays empty.
 	noise := rand.NewChaCha8([32]byte{})
 	records := make([][]format.Record, partitions)
@@ -80,7 +83,7 @@ func TestHadoopReadsWhatTheProducerWrote(t *testing.T) {
 			continue // The producer does not write it.
 		}
 		writer, err := producer.New(producer.Config{
-			Dir: dir, User: stockUser, App: stockJob, MapID: codec.String(),
+			Dir: dir, User: stockUser, App: stockJob, DAG: dag, MapID: codec.String(),
 			Partitions: partitions, Codec: codec, Order: format.TextOrder, Memory: 256 << 10,
 		})
 		must(t, err)
@@ -91,7 +94,7 @@ func TestHadoopReadsWhatTheProducerWrote(t *testing.T) {
 		}
 		result, err := writer.Commit(t.Context())
 		must(t, err)
-		toRead = append(toRead, "hadoop", codecClasses[codec], result.Path)
+		toRead = append(toRead, engine, codecClasses[codec], result.Path)
 		for partition := range records {
 			sum := newTally()
 			for _, record := range slices.SortedStableFunc(slices.Values(records[partition]), byText) {
@@ -101,7 +104,7 @@ func TestHadoopReadsWhatTheProducerWrote(t *testing.T) {
 		}
 	}
 	if got := parseTable(t, readWithEngines(t, dir, toRead)); !slices.Equal(got, want) {
-		t.Errorf("Hadoop read\n%+v\nwant\n%+v", got, want)
+		t.Errorf("%s read\n%+v\nwant\n%+v", engine, got, want)
 	}
 }
 
