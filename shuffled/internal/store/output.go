@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"sync/atomic"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -38,9 +39,11 @@ type Spec struct {
 	App string
 }
 
-// Output is an index and the data file of the same generation. It never changes.
+// Output is an index and the data file of the same generation. What it says of them never changes.
 type Output struct {
 	key       string
+	hash      uint64      // of key
+	evicted   atomic.Bool // from the cache
 	index     format.Index
 	indexFile pinned
 	data      *File

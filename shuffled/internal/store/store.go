@@ -46,6 +46,8 @@ type Store struct {
 	loads singleflight.Group
 	epoch time.Time
 
+	shortcuts shortcuts
+
 	hits, misses atomic.Int64
 
 	stop    chan struct{}
@@ -59,16 +61,17 @@ func Open(cfg Config) (*Store, error) {
 		return nil, err
 	}
 	const countersPerEntry = 10 // ristretto's advice
-	cache, err := ristretto.NewCache(&ristretto.Config[uint64, *Output]{
+	s := &Store{seed: maphash.MakeSeed(), epoch: time.Now(), stop: make(chan struct{})}
+	s.cache, err = ristretto.NewCache(&ristretto.Config[uint64, *Output]{
 		MaxCost:            cfg.CacheBytes,
 		NumCounters:        countersPerEntry * max(cfg.CacheBytes/typicalCost, 1),
 		BufferItems:        64,
 		IgnoreInternalCost: true, // Output.cost includes it.
+		OnExit:             s.shortcuts.remove,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("index cache: %w", err)
 	}
-	s := &Store{cache: cache, seed: maphash.MakeSeed(), epoch: time.Now(), stop: make(chan struct{})}
 	s.table.limit = max(cfg.MaxOpenFiles, 2*len(paths))
 	maxCalls := min(maxCallsPerDisk, s.table.limit/(2*len(paths)))
 	for _, path := range paths {
@@ -112,19 +115,30 @@ func (s *Store) MaxDescriptors() int {
 // must [Store.Load] it. It checks the files on disk at most about once a
 // second, and otherwise makes no system call and allocates nothing.
 func (s *Store) Cached(key []byte) *Output {
-	hash := maphash.Bytes(s.seed, key)
+	hash, now := maphash.Bytes(s.seed, key), s.now()
+	output := s.shortcuts.slot(hash).Load()
+	if output == nil || output.key != string(key) || now >= output.data.trusted.Load() {
+		if output = s.lookUp(hash, key, now); output == nil {
+			return nil
+		}
+		s.shortcuts.add(output)
+	}
+	s.hits.Add(1)
+	return output
+}
+
+func (s *Store) lookUp(hash uint64, key []byte, now int64) *Output {
 	output, ok := s.cache.Get(hash)
 	if !ok || output.key != string(key) { // ristretto compares only hashes.
 		return nil
 	}
-	if now := s.now(); now >= output.data.trusted.Load() {
+	if now >= output.data.trusted.Load() {
 		if !output.indexFile.unchanged() || !output.data.unchanged() {
 			s.cache.Del(hash)
 			return nil
 		}
 		output.data.trusted.Store(now + int64(trustFor))
 	}
-	s.hits.Add(1)
 	return output
 }
 
@@ -139,8 +153,8 @@ func (s *Store) Load(key string, spec Spec) (*Output, error) {
 		s.misses.Add(1)
 		output, err := s.read(spec)
 		if err == nil {
-			output.key = key
-			s.cache.Set(maphash.String(s.seed, key), output, output.cost())
+			output.key, output.hash = key, maphash.String(s.seed, key)
+			s.cache.Set(output.hash, output, output.cost())
 			s.cache.Wait() // Until then, the next caller would load it again.
 		}
 		return output, err
@@ -162,7 +176,7 @@ func (s *Store) forget(match func(*File) bool) {
 	var hashes []uint64
 	s.cache.IterValues(func(output *Output) (stop bool) {
 		if match(output.data) {
-			hashes = append(hashes, maphash.String(s.seed, output.key))
+			hashes = append(hashes, output.hash)
 		}
 		return false
 	})

@@ -179,6 +179,7 @@ func TestTheIndexCacheStaysNearItsLimit(t *testing.T) {
 	for i := range 50_000 {
 		_, err := s.Load(fmt.Sprint(long, i), specOf(long))
 		rig.Check(t, err)
+		s.Cached(fmt.Append(nil, long, i)) // This leaves a shortcut, which must not outlive the entry.
 	}
 	if grown := liveHeap() - before; grown > cacheBytes*5/4 || grown < cacheBytes/2 {
 		t.Errorf("a cache of %d bytes takes %d", cacheBytes, grown)
