@@ -5,9 +5,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/shuffle/shuffle/bench/internal/load"
 	"github.com/shuffle/shuffle/fetcher"
@@ -63,10 +65,34 @@ func (j *job) shuffleRecords(ctx context.Context) error {
 	if err := j.withFault(ctx, size, func(ctx context.Context) error { return r.fetch(ctx, inputs) }); err != nil {
 		return err
 	}
-	if err := j.node.persist(ctx, func() error { return j.node.control.RemoveApp(ctx, r.app.ID) }); err != nil {
+	return r.end(ctx)
+}
+
+// end frees the application's files in one of the three ways that an engine has.
+func (r *reduce) end(ctx context.Context) error {
+	n, dir := r.node, filepath.Join(r.node.dir, layout.AppDir(r.app.User, r.app.ID))
+	var err error
+	switch {
+	case r.fault.abandon: // The engine has crashed, and renews nothing.
+		r.app.Lease = time.Second
+		err = n.persist(ctx, func() error { return n.control.AddApp(ctx, r.app) })
+	case r.number%2 == 0:
+		err = n.persist(ctx, func() error { return n.control.App(r.app.ID).Delete(ctx) })
+		if errors.Is(err, control.ErrUnknownApp) || errors.Is(err, control.ErrDeletePending) {
+			err = nil // A restart has interrupted the delete, and the new daemon must finish it.
+		}
+	default:
+		err = errors.Join(n.persist(ctx, func() error { return n.control.RemoveApp(ctx, r.app.ID) }), os.RemoveAll(dir))
+	}
+	if err != nil {
 		return err
 	}
-	return os.RemoveAll(filepath.Join(j.node.dir, layout.AppDir(r.app.User, r.app.ID)))
+	return eventually(ctx, r.patience, func() error {
+		if _, err := os.Lstat(dir); !errors.Is(err, fs.ErrNotExist) {
+			return fmt.Errorf("%w: %s was not deleted", errLeak, dir)
+		}
+		return nil
+	})
 }
 
 func newReduce(j *job) *reduce {

@@ -103,8 +103,8 @@ func (s *soak) atRest(status control.Status) error {
 		return fmt.Errorf("%w: the daemon still has %d connections of jobs", errLeak, connections-s.idle)
 	case status.OpenFiles > 0:
 		return fmt.Errorf("%w: the daemon still has %d data files open", errLeak, status.OpenFiles)
-	case status.Apps > 0 || status.Spark.Executors > 0:
-		return fmt.Errorf("%w: the daemon still has %d applications and %d executors", errLeak, status.Apps, status.Spark.Executors)
+	case len(status.Applications) > 0 || status.Spark.Executors > 0:
+		return fmt.Errorf("%w: the daemon still has %d applications and %d executors", errLeak, len(status.Applications), status.Spark.Executors)
 	case len(temporary) > 0:
 		return fmt.Errorf("%w: fetchers left %d temporary files", errLeak, len(temporary))
 	}
