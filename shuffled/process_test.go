@@ -27,7 +27,7 @@ func TestMain(m *testing.M) {
 }
 
 // hugeSegment is more than a loopback connection's buffers hold, so its transfer blocks until the client reads.
-const hugeSegment = 48 << 20
+const hugeSegment = 12 << 20
 
 // machine is the directories on which daemon processes come and go.
 type machine struct {

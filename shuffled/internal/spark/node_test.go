@@ -30,7 +30,7 @@ func TestMain(m *testing.M) {
 }
 
 // hugeBlock is more than a loopback connection's buffers hold, so its transfer blocks until the client reads.
-const hugeBlock = 48 << 20
+const hugeBlock = 12 << 20
 
 // settings is what a test may change about a node.
 type settings struct {

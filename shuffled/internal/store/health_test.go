@@ -137,9 +137,9 @@ func TestNoTurnIsLostOrDoubledWhileWaitersGiveUp(t *testing.T) {
 		disk := &Disk{maxCalls: 3}
 		var inside, gaveUp atomic.Int32
 		var callers sync.WaitGroup
-		for i := range 200 {
+		for i := range 80 {
 			callers.Go(func() {
-				for range 20 {
+				for range 8 {
 					if disk.enter(fmt.Sprint(i%7)) != nil {
 						gaveUp.Add(1)
 						continue

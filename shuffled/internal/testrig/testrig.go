@@ -80,20 +80,20 @@ func (o Output) Write(t testing.TB, localDir string, app control.App, dag int) s
 
 // HadoopBody returns what Hadoop's dialect sends for one partition of the outputs.
 func HadoopBody(partition int, outputs ...Output) []byte {
-	var body []byte
+	var parts [][]byte
 	for _, o := range outputs {
-		body = o.appendRange(body, partition, partition)
+		parts = append(parts, o.appendRange(nil, partition, partition))
 	}
-	return body
+	return bytes.Join(parts, nil)
 }
 
 // TezBody returns what Tez's dialect sends for a range of partitions of the outputs.
 func TezBody(first, last int, outputs ...Output) []byte {
-	var body []byte
+	var parts [][]byte
 	for _, o := range outputs {
-		body = o.appendRange(format.AppendVLong(body, int64(last-first+1)), first, last)
+		parts = append(parts, o.appendRange(format.AppendVLong(nil, int64(last-first+1)), first, last))
 	}
-	return body
+	return bytes.Join(parts, nil)
 }
 
 func (o Output) appendRange(body []byte, first, last int) []byte {
@@ -172,8 +172,10 @@ func ReadReply(t testing.TB, r *bufio.Reader) Reply {
 	response, err := http.ReadResponse(r, nil)
 	Check(t, err)
 	defer response.Body.Close()
-	body, err := io.ReadAll(response.Body)
-	return Reply{Status: response.StatusCode, Header: response.Header, Body: body, Err: err, Closes: response.Close}
+	// Growing a large buffer step by step is slow under the race detector.
+	body := bytes.NewBuffer(make([]byte, 0, min(max(response.ContentLength, 0), 64<<20)+bytes.MinRead))
+	_, err = body.ReadFrom(response.Body)
+	return Reply{Status: response.StatusCode, Header: response.Header, Body: body.Bytes(), Err: err, Closes: response.Close}
 }
 
 // Receive reads the next reply.
