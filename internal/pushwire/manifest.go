@@ -1,0 +1,132 @@
+package pushwire
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"math"
+)
+
+// Manifest is all that a reader needs to know about some partitions of a committed shuffle.
+type Manifest struct {
+	Shuffle, Codec    string
+	First, Partitions int
+	// Winners has the attempt of each map whose batches count.
+	Winners []Attempt
+	// Counts has each winner's number of batches, for one partition after another.
+	Counts    []uint32
+	Locations []Readable
+}
+
+// Readable is a location that holds batches of some winner.
+type Readable struct {
+	ID     LocationID `json:"id"`
+	Copies []Copy     `json:"copies"`
+}
+
+// Copy is where a location was committed. Its copies may differ in order and in size.
+type Copy struct {
+	Host string `json:"host"`
+	Size int64  `json:"size"`
+}
+
+// Bytes encodes the manifest as its version, its fields in order, and a CRC-32C.
+// Numbers and lengths are uvarints.
+func (m *Manifest) Bytes() []byte {
+	b := []byte{Version}
+	numbers := func(fields ...uint32) {
+		for _, field := range fields {
+			b = binary.AppendUvarint(b, uint64(field))
+		}
+	}
+	text := func(s string) {
+		numbers(uint32(len(s)))
+		b = append(b, s...)
+	}
+	text(m.Shuffle)
+	text(m.Codec)
+	numbers(uint32(m.First), uint32(m.Partitions), uint32(len(m.Winners)))
+	for _, winner := range m.Winners {
+		numbers(winner.Number, winner.Tag)
+	}
+	numbers(m.Counts...)
+	numbers(uint32(len(m.Locations)))
+	for _, l := range m.Locations {
+		numbers(l.ID.Generation, l.ID.Epoch, l.ID.Partition, l.ID.Split, uint32(len(l.Copies)))
+		for _, c := range l.Copies {
+			text(c.Host)
+			b = binary.AppendUvarint(b, uint64(c.Size))
+		}
+	}
+	return binary.BigEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))
+}
+
+var errBadManifest = errors.New("the manifest is damaged")
+
+// ParseManifest decodes what Bytes returned.
+func ParseManifest(b []byte) (*Manifest, error) {
+	end := len(b) - sumSize
+	switch {
+	case end < 1 || binary.BigEndian.Uint32(b[end:]) != crc32.Checksum(b[:end], castagnoli):
+		return nil, errBadManifest
+	case b[0] != Version:
+		return nil, fmt.Errorf("the manifest has version %d, and this release knows only %d", b[0], Version)
+	}
+	f := fields{rest: b[1:end]}
+	m := &Manifest{Shuffle: f.text(), Codec: f.text(), First: int(f.upTo(math.MaxInt32)), Partitions: int(f.upTo(math.MaxInt32))}
+	m.Winners = make([]Attempt, f.length())
+	for i := range m.Winners {
+		m.Winners[i] = Attempt{Map: uint32(i), Number: f.uint32(), Tag: f.uint32()}
+	}
+	if len(m.Winners)*m.Partitions > len(f.rest) {
+		return nil, errBadManifest
+	}
+	m.Counts = make([]uint32, len(m.Winners)*m.Partitions)
+	for i := range m.Counts {
+		m.Counts[i] = f.uint32()
+	}
+	m.Locations = make([]Readable, f.length())
+	for i := range m.Locations {
+		l := &m.Locations[i]
+		l.ID.Generation, l.ID.Epoch, l.ID.Partition, l.ID.Split = f.uint32(), f.uint32(), f.uint32(), f.uint32()
+		for range f.length() {
+			l.Copies = append(l.Copies, Copy{Host: f.text(), Size: int64(f.upTo(math.MaxInt64))})
+		}
+		f.bad = f.bad || int(l.ID.Partition) < m.First || int(l.ID.Partition) >= m.First+m.Partitions
+	}
+	if f.bad || len(f.rest) > 0 {
+		return nil, errBadManifest
+	}
+	return m, nil
+}
+
+// fields reads uvarints. After a bad one, all are zero.
+type fields struct {
+	rest []byte
+	bad  bool
+}
+
+func (f *fields) upTo(most uint64) uint64 {
+	n, size := binary.Uvarint(f.rest)
+	if f.bad = f.bad || size <= 0 || n > most; f.bad {
+		return 0
+	}
+	f.rest = f.rest[size:]
+	return n
+}
+
+func (f *fields) uint32() uint32 { return uint32(f.upTo(math.MaxUint32)) }
+
+// length reads the count of items that take at least a byte each.
+func (f *fields) length() int { return int(f.upTo(uint64(max(len(f.rest)-1, 0)))) }
+
+func (f *fields) text() string {
+	n := f.length()
+	if f.bad = f.bad || n > len(f.rest); f.bad {
+		return ""
+	}
+	text := string(f.rest[:n])
+	f.rest = f.rest[n:]
+	return text
+}

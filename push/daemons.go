@@ -1,0 +1,158 @@
+package push
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/shuffle/shuffle/internal/layout"
+	"github.com/shuffle/shuffle/internal/pushwire"
+	"github.com/shuffle/shuffle/internal/signed"
+)
+
+const (
+	// reserveTimeout is short, since writers wait for it and another daemon will do.
+	reserveTimeout = 10 * time.Second
+	// sealTimeout gives a daemon time to write out all that it buffers.
+	sealTimeout = 2 * time.Minute
+	// sealGrace is how long a commit that has one copy of everything waits for the second.
+	sealGrace = 10 * time.Second
+)
+
+// Access is what it takes to reach an application's daemons. App and Secret are required.
+type Access struct {
+	// App is the application's id, as it is registered with the daemons.
+	App string
+	// Secret is the application's, from which the key that signs all calls is derived.
+	Secret []byte
+	// TLS, if set, secures connections to daemons. Without a ServerName, each certificate
+	// is checked against the name of its host. Calls to a coordinator carry no data
+	// and no secret, and are only signed.
+	TLS *tls.Config
+	// Dial opens a connection, and must give up when its context ends. The default is a net.Dialer's DialContext.
+	Dial func(ctx context.Context, network, address string) (net.Conn, error)
+}
+
+func (a Access) key() (signed.Key, error) {
+	if len(a.Secret) == 0 {
+		return nil, errors.New("the secret is empty")
+	}
+	if err := layout.CheckName("application id", a.App); err != nil {
+		return nil, err
+	}
+	return signed.DeriveKey(a.Secret, pushwire.Purpose)
+}
+
+func (a Access) dial(ctx context.Context, address string) (net.Conn, error) {
+	if a.Dial == nil {
+		return new(net.Dialer).DialContext(ctx, "tcp", address)
+	}
+	return a.Dial(ctx, "tcp", address)
+}
+
+func (a Access) dialDaemon(ctx context.Context, address string) (net.Conn, error) {
+	socket, err := a.dial(ctx, address)
+	if err != nil {
+		return nil, err
+	}
+	conn := socket
+	if config := a.TLS; config != nil {
+		if config.ServerName == "" {
+			config = config.Clone()
+			config.ServerName, _, _ = net.SplitHostPort(address)
+		}
+		conn = tls.Client(socket, config)
+	}
+	if err := pushwire.Upgrade(ctx, conn); err != nil {
+		_ = socket.Close() // It has failed already.
+		return nil, err
+	}
+	return conn, nil
+}
+
+func checkAddresses(what string, addresses []string) error {
+	const longest = 255
+	if len(addresses) == 0 {
+		return fmt.Errorf("no %s was given", what)
+	}
+	for i, address := range addresses {
+		if _, port, err := net.SplitHostPort(address); err != nil || port == "" || len(address) > longest {
+			return fmt.Errorf("the %s %.255q is not of the form name:port or [address]:port", what, address)
+		}
+		if slices.Contains(addresses[:i], address) {
+			return fmt.Errorf("the %s %s is given twice", what, address)
+		}
+	}
+	return nil
+}
+
+// remoteDaemons is the [daemons] that are reached over the network.
+type remoteDaemons struct{ caller *pushwire.Caller }
+
+// onEach calls each host at once, and returns the errors.
+func onEach(hosts []string, call func(host string) error) map[string]error {
+	var mu sync.Mutex
+	var calls sync.WaitGroup
+	failed := map[string]error{}
+	for _, host := range hosts {
+		calls.Go(func() {
+			if err := call(host); err != nil {
+				mu.Lock()
+				defer mu.Unlock()
+				failed[host] = err
+			}
+		})
+	}
+	calls.Wait()
+	return failed
+}
+
+func (d remoteDaemons) reserve(ctx context.Context, calls map[string]pushwire.Reserve) map[string]error {
+	return onEach(slices.Collect(maps.Keys(calls)), func(host string) error {
+		return d.caller.CallJSON(ctx, host, reserveTimeout, pushwire.OpReserve, calls[host], nil)
+	})
+}
+
+func (d remoteDaemons) delete(ctx context.Context, hosts []string, target pushwire.Target) map[string]error {
+	return onEach(hosts, func(host string) error {
+		return d.caller.CallJSON(ctx, host, sealTimeout, pushwire.OpDelete, target, nil)
+	})
+}
+
+func (d remoteDaemons) seal(ctx context.Context, hosts []string, target pushwire.Target, enough func(map[string][]pushwire.File) bool) (map[string][]pushwire.File, map[string]error) {
+	ctx, stop := context.WithCancel(ctx)
+	var mu sync.Mutex
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	defer stop()
+	files := map[string][]pushwire.File{}
+	watcher.Go(func() {
+		for ctx.Err() == nil {
+			select {
+			case <-ctx.Done():
+			case <-time.After(sealGrace):
+				mu.Lock()
+				if enough(files) {
+					stop()
+				}
+				mu.Unlock()
+			}
+		}
+	})
+	return files, onEach(hosts, func(host string) error {
+		var held []pushwire.File
+		err := d.caller.CallJSON(ctx, host, sealTimeout, pushwire.OpSeal, target, &held)
+		if err == nil {
+			mu.Lock()
+			defer mu.Unlock()
+			files[host] = held
+		}
+		return err
+	})
+}

@@ -1,0 +1,114 @@
+package push
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"golang.org/x/sys/unix"
+)
+
+const journalName = "push-journal"
+
+// journal is a ledger's decisions in a file. Callers that sync together share one
+// write. A nil journal stores nothing.
+type journal struct {
+	dir, file *os.File
+
+	mu      sync.Mutex
+	pending []byte
+
+	// syncing is held for a write. After one has failed, nothing more is stored or answered.
+	syncing sync.Mutex
+	err     error
+}
+
+// openJournal locks a directory, and returns the ledger in it, or an empty one.
+func openJournal(path string) (_ *journal, _ *ledger, err error) {
+	if err := os.MkdirAll(path, 0o700); err != nil {
+		return nil, nil, err
+	}
+	dir, err := os.Open(path)
+	if err != nil {
+		return nil, nil, err
+	}
+	defer func() {
+		if err != nil {
+			dir.Close()
+		}
+	}()
+	if err := unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
+		return nil, nil, fmt.Errorf("another coordinator is using %s: %w", path, err)
+	}
+	name, l := filepath.Join(path, journalName), newLedger()
+	stored, err := os.ReadFile(name)
+	if err == nil {
+		if l, err = parseLedger(stored, true); err != nil {
+			return nil, nil, fmt.Errorf("%s: %w", name, err)
+		}
+	} else if !errors.Is(err, fs.ErrNotExist) {
+		return nil, nil, err
+	}
+	return &journal{dir: dir}, l, nil
+}
+
+// start replaces the file with one that holds just the ledger, which drops a torn
+// line and the shuffles that were removed.
+func (j *journal) start(l *ledger) (err error) {
+	if j == nil {
+		return nil
+	}
+	name := filepath.Join(j.dir.Name(), journalName)
+	if j.file, err = os.OpenFile(name+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600); err != nil {
+		return err
+	}
+	j.append(bytes.Join(l.parts(), nil))
+	if err := j.sync(); err != nil {
+		return err
+	}
+	if err := os.Rename(name+".new", name); err != nil {
+		return err
+	}
+	return j.dir.Sync()
+}
+
+func (j *journal) append(line []byte) {
+	if j != nil {
+		j.mu.Lock()
+		defer j.mu.Unlock()
+		j.pending = append(j.pending, line...)
+	}
+}
+
+// sync returns once all that was appended before is on the disk.
+func (j *journal) sync() error {
+	if j == nil {
+		return nil
+	}
+	j.syncing.Lock()
+	defer j.syncing.Unlock()
+	j.mu.Lock()
+	lines := j.pending
+	j.pending = nil
+	j.mu.Unlock()
+	if j.err == nil && len(lines) > 0 {
+		if _, j.err = j.file.Write(lines); j.err == nil {
+			j.err = j.file.Sync()
+		}
+	}
+	return j.err
+}
+
+func (j *journal) close() error {
+	switch {
+	case j == nil:
+		return nil
+	case j.file == nil:
+		return j.dir.Close()
+	}
+	return errors.Join(j.file.Close(), j.dir.Close())
+}

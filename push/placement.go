@@ -1,0 +1,125 @@
+package push
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/shuffle/shuffle/internal/pushwire"
+)
+
+// suspicion is how long a daemon that failed gets new locations only for want of others.
+const suspicion = 3 * time.Minute
+
+func (a *arbiter) suspect(hosts ...string) {
+	for _, host := range hosts {
+		if slices.Contains(a.hosts, host) {
+			a.suspected[host] = time.Now()
+		}
+	}
+}
+
+// place finds daemons for new locations, and records them once all are reserved.
+// It requires s.busy.
+func (a *arbiter) place(ctx context.Context, s *stage, ids []pushwire.LocationID) error {
+	generation, refused := s.generation, map[string]error{}
+	for len(ids) > 0 {
+		hosts := a.candidates(refused)
+		if len(hosts) < a.copies {
+			return unavailable("%d copies are wanted, and %d daemons take data: %s", a.copies, len(hosts), describe(refused))
+		}
+		placed := spread(s.Name, ids, hosts, a.copies)
+		calls := reservations(placed, pushwire.Reserve{Target: pushwire.Target{Shuffle: s.Name, Epoch: a.epoch}, SplitSize: s.SplitSize})
+		var failed map[string]error
+		a.unlocked(func() { failed = a.daemons.reserve(ctx, calls) })
+		if err := deposed(failed); err != nil || s.generation != generation {
+			return err
+		}
+		if len(failed) == 0 {
+			a.record(decision{Shuffle: s.Name, Placed: placed})
+			break
+		}
+		// No writer has heard of these locations, so they can be placed afresh.
+		maps.Copy(refused, failed)
+		a.suspect(sortedHosts(failed)...)
+	}
+	return nil
+}
+
+// candidates returns the daemons in good standing, or if those are too few, also
+// the ones that have been under suspicion the longest.
+func (a *arbiter) candidates(refused map[string]error) []string {
+	var good, suspects []string
+	for _, host := range a.hosts {
+		if since, suspected := a.suspected[host]; refused[host] != nil {
+			continue
+		} else if suspected && time.Since(since) < suspicion {
+			suspects = append(suspects, host)
+		} else {
+			good = append(good, host)
+		}
+	}
+	slices.SortStableFunc(suspects, func(x, y string) int { return a.suspected[x].Compare(a.suspected[y]) })
+	return append(good, suspects[:min(len(suspects), max(0, a.copies-len(good)))]...)
+}
+
+// spread deals locations round the hosts, so that reducers that run together read from
+// different ones. A host always has the same replica, which keeps merged pushes large.
+func spread(shuffle string, ids []pushwire.LocationID, hosts []string, copies int) []placement {
+	start := int(crc32.ChecksumIEEE([]byte(shuffle)) >> 1)
+	locations := make([]location, len(ids))
+	for i, id := range ids {
+		at := start + i + int(ids[0].Partition+ids[0].Split)
+		locations[i] = location{id, pushwire.Route{Primary: hosts[at%len(hosts)]}}
+		if copies > 1 {
+			locations[i].route.Replica = hosts[(at+1)%len(hosts)]
+		}
+	}
+	return groupByRoute(locations)
+}
+
+func reservations(placed []placement, empty pushwire.Reserve) map[string]pushwire.Reserve {
+	calls := map[string]pushwire.Reserve{}
+	for _, p := range placed {
+		for _, host := range []string{p.Primary, p.Replica} {
+			if call := empty; host != "" {
+				call.Locations = append(calls[host].Locations, p.Locations...)
+				calls[host] = call
+			}
+		}
+	}
+	return calls
+}
+
+// deposed returns an error if some daemon has heard from a later coordinator.
+func deposed(failed map[string]error) error {
+	for host, err := range failed {
+		if errors.Is(err, pushwire.ErrFenced) {
+			return unavailable("%s: %v", host, err)
+		}
+	}
+	return nil
+}
+
+func sortedHosts(failed map[string]error) []string { return slices.Sorted(maps.Keys(failed)) }
+
+// describe lists the first few failures.
+func describe(failed map[string]error) string {
+	const shown = 3
+	var parts []string
+	for _, host := range sortedHosts(failed)[:min(len(failed), shown)] {
+		parts = append(parts, fmt.Sprintf("%s: %v", host, failed[host]))
+	}
+	return strings.Join(parts, "; ")
+}
+
+func union(a, b map[string][]pushwire.File) map[string][]pushwire.File {
+	both := maps.Clone(a)
+	maps.Copy(both, b)
+	return both
+}

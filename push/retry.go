@@ -1,0 +1,35 @@
+package push
+
+import (
+	"context"
+	"math/rand/v2"
+	"time"
+)
+
+// retry paces the tries at something that may pass, until patience runs out.
+type retry struct {
+	deadline time.Time
+	step     time.Duration
+}
+
+func newRetry(patience time.Duration) *retry {
+	return &retry{deadline: time.Now().Add(patience), step: 50 * time.Millisecond}
+}
+
+// pause waits before the next try, and reports whether there should be one.
+func (r *retry) pause(ctx context.Context) bool {
+	const longestStep = time.Second
+	left := time.Until(r.deadline)
+	if left <= 0 {
+		return false
+	}
+	timer := time.NewTimer(min(left, r.step/2+rand.N(r.step/2)))
+	defer timer.Stop()
+	r.step = min(2*r.step, longestStep)
+	select {
+	case <-timer.C:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}

@@ -1,0 +1,189 @@
+package push
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/shuffle/shuffle/internal/pushwire"
+)
+
+// stage is what has been decided about one shuffle.
+type stage struct {
+	Shuffle
+	// busy is held while daemons are asked to reserve, seal or delete. So a location
+	// is checked and replaced under one lock, and none appears during a commit.
+	busy sync.Mutex
+
+	generation uint32
+	// latest has each partition's location. It is nil until the generation's first are placed.
+	latest  []location
+	changes int
+	// routes has every location that was ever given to a writer.
+	routes  map[pushwire.LocationID]pushwire.Route
+	winners []*receipt
+	// copies is nil unless the shuffle is committed.
+	copies map[pushwire.LocationID][]pushwire.Copy
+	// lines are the decisions that made all this.
+	lines []byte
+}
+
+func newStage(shuffle Shuffle) *stage {
+	return &stage{Shuffle: shuffle, routes: map[pushwire.LocationID]pushwire.Route{}, winners: make([]*receipt, shuffle.Maps)}
+}
+
+func (s *stage) apply(d decision) {
+	if d.Generation != 0 {
+		s.generation, s.latest, s.copies = d.Generation, nil, nil
+	}
+	for _, l := range ungroup(d.Placed) {
+		if s.latest == nil {
+			s.latest = make([]location, s.Partitions)
+		}
+		s.latest[l.id.Partition], s.routes[l.id] = l, l.route
+		s.changes++
+	}
+	if d.Winner != nil {
+		s.winners[d.Winner.Map] = d.Winner
+	}
+	for _, m := range d.Rerun {
+		s.winners[m] = nil
+	}
+	if d.Committed != nil {
+		s.copies = map[pushwire.LocationID][]pushwire.Copy{}
+		for _, l := range d.Committed {
+			s.copies[l.ID] = l.Copies
+		}
+	}
+}
+
+// admit returns why an attempt's output can be of no use, if it cannot.
+func (s *stage) admit(attempt pushwire.Attempt, generation uint32) error {
+	switch {
+	case int(attempt.Map) >= s.Maps:
+		return fmt.Errorf("shuffle %s has %d maps, so no map %d", s.Name, s.Maps, attempt.Map)
+	case s.winners[attempt.Map] != nil:
+		return fmt.Errorf("%w: attempt %d of map %d", ErrSuperseded, s.winners[attempt.Map].Number, attempt.Map)
+	case generation != s.generation:
+		return fmt.Errorf("the attempt wrote to generation %d of shuffle %s, which is now at %d: run another", generation, s.Name, s.generation)
+	}
+	return nil
+}
+
+// successors returns new ids for those of the locations that are still the latest.
+func (s *stage) successors(spent []pushwire.LocationID, epoch uint32) (ids []pushwire.LocationID) {
+	for _, id := range spent {
+		if s.latest[id.Partition].id == id {
+			id.Epoch, id.Split = epoch, id.Split+1
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}
+
+// firsts returns the ids with which the generation starts.
+func (s *stage) firsts(epoch uint32) []pushwire.LocationID {
+	all := stretch{series: pushwire.Series{Generation: s.generation, Epoch: epoch}, end: uint32(s.Partitions)}
+	return slices.Collect(all.locations)
+}
+
+func (s *stage) withoutWinner() (maps []int) {
+	for m, winner := range s.winners {
+		if winner == nil {
+			maps = append(maps, m)
+		}
+	}
+	return maps
+}
+
+// judge applies the rule of commit to what the daemons hold: a winner's data is
+// safe if each location that acknowledged a batch of it has committed a copy. It
+// returns the locations that are needed, and the maps that are not safe.
+func (s *stage) judge(files map[string][]pushwire.File) (needed []pushwire.Readable, unsafe []int) {
+	copies := s.copiesIn(files)
+	// Most winners have the same stretches, so each is looked at once.
+	whole, used := map[stretch]bool{}, map[pushwire.LocationID]bool{}
+	isWhole := func(st stretch) bool {
+		verdict, known := whole[st]
+		if !known {
+			verdict = true
+			for id := range st.locations {
+				used[id], verdict = true, verdict && len(copies[id]) > 0
+			}
+			whole[st] = verdict
+		}
+		return verdict
+	}
+	for m, winner := range s.winners {
+		safe := winner != nil
+		if safe {
+			for st := range winner.stretches(0, uint32(s.Partitions)) {
+				safe = safe && isWhole(st)
+			}
+		}
+		if !safe {
+			unsafe = append(unsafe, m)
+		}
+	}
+	needed = make([]pushwire.Readable, 0, len(used))
+	for _, id := range slices.SortedFunc(maps.Keys(used), compareIDs) {
+		needed = append(needed, pushwire.Readable{ID: id, Copies: copies[id]})
+	}
+	return needed, unsafe
+}
+
+// copiesIn returns each location's committed copies, the primary's first.
+func (s *stage) copiesIn(files map[string][]pushwire.File) map[pushwire.LocationID][]pushwire.Copy {
+	copies := map[pushwire.LocationID][]pushwire.Copy{}
+	for _, host := range slices.Sorted(maps.Keys(files)) {
+		for _, file := range files[host] {
+			c := pushwire.Copy{Host: host, Size: file.Size}
+			// A location is unknown if it was made after the snapshot that this coordinator started from.
+			switch route, known := s.routes[file.ID]; {
+			case host == route.Primary:
+				copies[file.ID] = slices.Insert(copies[file.ID], 0, c)
+			case host == route.Replica || !known:
+				copies[file.ID] = append(copies[file.ID], c)
+			}
+		}
+	}
+	return copies
+}
+
+func compareIDs(a, b pushwire.LocationID) int {
+	return cmp.Or(cmp.Compare(a.Partition, b.Partition), cmp.Compare(a.Generation, b.Generation), cmp.Compare(a.Split, b.Split), cmp.Compare(a.Epoch, b.Epoch))
+}
+
+func (s *stage) manifest(first, partitions int) (*pushwire.Manifest, error) {
+	const mostCounts = 32 << 20 // Each takes a byte or so of the answer.
+	switch {
+	case s.copies == nil:
+		return nil, fmt.Errorf("shuffle %s is not committed", s.Name)
+	case first < 0 || partitions < 1 || partitions > s.Partitions-first:
+		return nil, fmt.Errorf("shuffle %s has %d partitions, so not %d from partition %d", s.Name, s.Partitions, partitions, first)
+	case partitions*s.Maps > mostCounts:
+		return nil, fmt.Errorf("one reader can take %d partitions of %d maps, not %d", mostCounts/s.Maps, s.Maps, partitions)
+	}
+	m := &pushwire.Manifest{
+		Shuffle: s.Name, Codec: s.Codec.String(), First: first, Partitions: partitions,
+		Winners: make([]pushwire.Attempt, s.Maps), Counts: make([]uint32, partitions*s.Maps),
+	}
+	var previous pushwire.LocationID
+	used := map[pushwire.LocationID]bool{}
+	for i, winner := range s.winners {
+		m.Winners[i] = winner.Attempt
+		for st, count := range winner.stretches(uint32(first), uint32(first+partitions)) {
+			for id := range st.locations {
+				if m.Counts[(int(id.Partition)-first)*s.Maps+i] += count; id != previous {
+					used[id], previous = true, id
+				}
+			}
+		}
+	}
+	for _, id := range slices.SortedFunc(maps.Keys(used), compareIDs) {
+		m.Locations = append(m.Locations, pushwire.Readable{ID: id, Copies: s.copies[id]})
+	}
+	return m, nil
+}

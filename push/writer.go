@@ -1,0 +1,245 @@
+package push
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+
+	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/internal/pushwire"
+	"github.com/shuffle/shuffle/internal/sortbuf"
+)
+
+const (
+	// batchSize is where a partition's records are cut into another batch. It
+	// lets a reader with little memory keep them off its disk.
+	batchSize = 256 << 10
+	// endOfRecords closes a payload of records.
+	endOfRecords = "\xff\xff"
+)
+
+// WriterConfig describes one attempt of a map. Shuffle is required. Elsewhere, zero selects the default.
+type WriterConfig struct {
+	Shuffle Shuffle
+	// Map counts from 0, and Attempt tells apart its runs, whether retried or speculative.
+	Map, Attempt int
+
+	// Order sorts the records of each batch, so that a reader can merge them. The default is format.RawOrder.
+	Order format.Order
+	// Unsorted skips that, for readers that take records unordered.
+	Unsorted bool
+	// Combiner, if set, runs on the sorted records before they are pushed.
+	Combiner format.Combiner
+
+	// Memory is the bytes of records that are gathered before they are sorted and pushed.
+	// More makes larger batches, which merge faster. The default is 64 MiB.
+	Memory int64
+	// Window is the bytes that may await acknowledgement, on top of Memory. Beyond it
+	// the writer waits. The default is 8 MiB.
+	Window int64
+}
+
+func (c *WriterConfig) check() error {
+	const least = 1 << 10
+	switch {
+	case min(c.Memory, c.Window) < least || max(c.Memory, c.Window) > sortbuf.MaxSize:
+		return fmt.Errorf("the memory and the window are from %d to %d bytes, not %d and %d", least, sortbuf.MaxSize, c.Memory, c.Window)
+	case c.Unsorted && c.Combiner != nil:
+		return errors.New("a combiner needs sorted records")
+	}
+	return c.Shuffle.check()
+}
+
+// Writer pushes one attempt's output. It is for one goroutine. Any error ends it,
+// so an attempt that commits never lacks a record.
+type Writer struct {
+	ctx     context.Context
+	config  WriterConfig
+	client  *Client
+	sender  *sender
+	encoder encoder
+	// buffer is made for the first record.
+	buffer  *sortbuf.Buffer
+	payload []byte
+	// err is set once the writer has ended.
+	err error
+}
+
+// NewWriter starts an attempt, which ends with an error if ctx does. It returns
+// [ErrSuperseded] if the map has a winner. Close a writer that may not reach its end.
+func (c *Client) NewWriter(ctx context.Context, config WriterConfig) (*Writer, error) {
+	config.Shuffle = config.Shuffle.withDefaults()
+	config.Memory, config.Window = cmp.Or(config.Memory, 64<<20), cmp.Or(config.Window, 8<<20)
+	w := &Writer{ctx: ctx, config: config, client: c, encoder: encoder{codec: config.Shuffle.Codec}}
+	attempt, err := attemptName(config.Map, config.Attempt)
+	if err = cmp.Or(err, config.check()); err == nil {
+		_, _, err = w.encoder.encode(0, nil) // Some codecs cannot be written.
+	}
+	if err != nil {
+		return nil, fmt.Errorf("push: %w", err)
+	}
+	attempt.Tag = rand.Uint32()
+	locations, err := c.open(ctx, config.Shuffle, attempt)
+	if err != nil {
+		return nil, err
+	}
+	w.sender = newSender(ctx, c, newOutbox(config.Shuffle.Name, attempt, locations, int(config.Window)))
+	return w, nil
+}
+
+// Append adds a record to a partition. The key and value are in serialized form, may
+// have just under 32 MiB together, and are copied. The call that finds the memory full pushes it.
+func (w *Writer) Append(partition int, key, value []byte) error {
+	if err := w.admit(partition); err != nil {
+		return err
+	}
+	if w.buffer == nil {
+		w.buffer = sortbuf.New(int(w.config.Memory), w.config.Order, w.config.Unsorted)
+	}
+	if w.buffer.Add(partition, key, value) {
+		return nil
+	}
+	err := w.pushBuffer()
+	if err == nil && !w.buffer.Add(partition, key, value) {
+		err = cmp.Or(w.gather(partition, format.Record{Key: key, Value: value}), w.pushGathered(partition))
+	}
+	return w.endIf(err)
+}
+
+// Push sends up to 32 MiB in the engine's own encoding as one batch, which a reader
+// gets whole as a segment. The bytes are copied. Small batches share requests.
+func (w *Writer) Push(partition int, payload []byte) error {
+	if err := w.admit(partition); err != nil {
+		return err
+	}
+	return w.endIf(w.push(partition, payload))
+}
+
+func (w *Writer) admit(partition int) error {
+	if w.err == nil && (partition < 0 || partition >= w.config.Shuffle.Partitions) {
+		return w.endIf(fmt.Errorf("the shuffle has %d partitions, so no partition %d", w.config.Shuffle.Partitions, partition))
+	}
+	return w.err
+}
+
+func (w *Writer) push(partition int, payload []byte) error {
+	if len(payload) > pushwire.MaxBatch {
+		return fmt.Errorf("%w: a batch has %d bytes, and %d are allowed", format.ErrTooLarge, len(payload), pushwire.MaxBatch)
+	}
+	h, body, err := w.encoder.encode(partition, payload)
+	if err != nil {
+		return err
+	}
+	return w.sender.add(h, body)
+}
+
+// pushBuffer sorts the records, and pushes each partition's as one batch or more.
+func (w *Writer) pushBuffer() error {
+	if w.buffer == nil {
+		return nil
+	}
+	defer w.buffer.Reset()
+	for run := w.buffer.Sort(); run.Partition() != sortbuf.NoPartition; {
+		partition := run.Partition()
+		if err := cmp.Or(w.gatherAll(partition, run), w.pushGathered(partition)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *Writer) gatherAll(partition int, records format.Source) error {
+	if w.config.Combiner != nil {
+		for record, err := range format.NewMerger(w.config.Order, []format.Source{records}).Records(w.config.Combiner) {
+			if err == nil {
+				err = w.gather(partition, record)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	for record, err := records.Next(); err != io.EOF; record, err = records.Next() {
+		if err := w.gather(partition, record); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// gather adds a record to the payload, after pushing that if the record would make it too large.
+func (w *Writer) gather(partition int, record format.Record) error {
+	if len(w.payload)+len(record.Key)+len(record.Value) > batchSize {
+		if err := w.pushGathered(partition); err != nil {
+			return err
+		}
+	}
+	w.payload = format.AppendVLong(format.AppendVLong(w.payload, int64(len(record.Key))), int64(len(record.Value)))
+	w.payload = append(append(w.payload, record.Key...), record.Value...)
+	return nil
+}
+
+func (w *Writer) pushGathered(partition int) error {
+	if len(w.payload) == 0 {
+		return nil
+	}
+	payload := append(w.payload, endOfRecords...)
+	w.payload = payload[:0]
+	return w.push(partition, payload)
+}
+
+// Commit pushes what is left, waits until all is acknowledged, and makes this attempt
+// the map's winner. If another was first, it returns [ErrSuperseded].
+func (w *Writer) Commit() error {
+	r, err := w.finish()
+	if err == nil {
+		_, err = w.client.call(w.ctx, opAccept, call{Shuffle: r.Shuffle, Receipt: r})
+	}
+	return err
+}
+
+// Finish is Commit for an engine that picks the winners itself. It returns a receipt,
+// which the master gives to [Client.Accept] if it picks this attempt.
+func (w *Writer) Finish() (receipt []byte, err error) {
+	r, err := w.finish()
+	if err != nil {
+		return nil, err
+	}
+	return r.bytes(), nil
+}
+
+func (w *Writer) finish() (r *receipt, err error) {
+	if w.err != nil {
+		return nil, w.err
+	}
+	if err = w.pushBuffer(); err == nil {
+		r, err = w.sender.finish()
+	}
+	if err != nil {
+		return nil, w.endIf(err)
+	}
+	return r, w.Close()
+}
+
+// Close abandons an attempt that has not ended. Readers ignore what it pushed.
+func (w *Writer) Close() error {
+	if w.err == nil {
+		_ = w.endIf(errors.New("the writer has ended")) // That is for later calls.
+	}
+	return nil
+}
+
+// endIf ends the writer if there is an error, and returns that with the attempt's name.
+func (w *Writer) endIf(err error) error {
+	if err == nil {
+		return nil
+	}
+	w.sender.stop()
+	w.sender, w.buffer, w.payload, w.encoder = nil, nil, nil, encoder{}
+	w.err = fmt.Errorf("attempt %d of map %d of %s: %w", w.config.Attempt, w.config.Map, w.config.Shuffle.Name, err)
+	return w.err
+}
