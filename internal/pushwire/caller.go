@@ -165,6 +165,9 @@ func (c *Caller) Close() {
 	c.closed, c.idle = true, nil
 }
 
+// Upgraded is the daemon's answer to [Upgrade].
+const Upgraded = "HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: " + magic + "\r\n\r\n"
+
 // Upgrade asks a daemon's data port to leave HTTP, so that a handshake can follow.
 func Upgrade(ctx context.Context, conn net.Conn) error {
 	return within(ctx, conn, dialTimeout, func() error {

@@ -7,7 +7,7 @@ import "github.com/shuffle/shuffle/internal/signed"
 // Version is that of the handshake, the messages and the batches.
 const Version = 1
 
-// The routes on a daemon's data port. Both take the application's id as the parameter app.
+// The routes on a daemon's data port.
 const (
 	// LinkRoute turns its connection into a [Link].
 	LinkRoute = "/shuffled/v1/push/link"

@@ -1,0 +1,181 @@
+package push
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/shuffle/shuffle/internal/pushwire"
+	"github.com/shuffle/shuffle/internal/signed"
+	"github.com/shuffle/shuffle/shuffled/control"
+	"github.com/shuffle/shuffle/shuffled/internal/apps"
+)
+
+// origin says who is at the other end of a link. Each has its own memory, since
+// primaries hold theirs while they wait for replicas.
+type origin int
+
+const (
+	fromClient origin = iota
+	fromPrimary
+	origins
+)
+
+const (
+	// tenantIntake is one application's half of the memory for frames. It fits the largest.
+	tenantIntake = pushwire.MaxFrame + pooledFrame
+	pooledFrame  = 1 << 20
+	// stepTimeout bounds a handshake, a wait for memory, and the transfer of a frame.
+	stepTimeout = 30 * time.Second
+	// replicaTimeout is below a writer's default, so that the right daemon is blamed.
+	replicaTimeout = 40 * time.Second
+)
+
+var frames = sync.Pool{New: func() any { return new([pooledFrame]byte) }}
+
+// activity tells the daemon when a connection may be closed without cutting a call.
+type activity interface {
+	Busy()
+	Idle()
+}
+
+// session is one link.
+type session struct {
+	*Frontend
+	conn   net.Conn
+	link   *pushwire.Link
+	origin origin
+	app    *apps.App
+	push   pushwire.Push
+}
+
+// serveLink answers calls until the link ends. Admitted, unless nil, is told whose link it is.
+func (f *Frontend) serveLink(conn net.Conn, state activity, from origin, admitted func(*apps.App)) {
+	f.links.Add(1)
+	defer f.links.Add(-1)
+	s := &session{Frontend: f, conn: conn, origin: from}
+	_ = conn.SetReadDeadline(time.Now().Add(stepTimeout)) // The read describes a closed connection better.
+	var err error
+	s.link, err = pushwire.Accept(conn, func(id string) signed.Key {
+		if s.app = f.cfg.Apps.Get([]byte(id)); s.app == nil {
+			return nil
+		}
+		return keyOf(s.app)
+	})
+	if err == nil && admitted != nil {
+		admitted(s.app)
+	}
+	for err == nil {
+		err = s.serveCall(state)
+	}
+	switch _, routine := errors.AsType[net.Error](err); {
+	case errors.Is(err, pushwire.ErrAuth):
+		s.report(kindAuth, err)
+	case errors.Is(err, errNoMemory):
+		s.report(kindOverloaded, err)
+	case !routine && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF):
+		s.report(kindRequest, err)
+	}
+}
+
+func (s *session) report(kind string, err error) {
+	failure := control.Failure{Client: s.conn.RemoteAddr().String(), Cause: err.Error()}
+	if s.app != nil {
+		failure.App = s.app.ID
+	}
+	s.fail(kind, failure)
+}
+
+var errNoMemory = errors.New("no memory came free for a push")
+
+func (s *session) serveCall(state activity) error {
+	state.Idle()
+	_ = s.conn.SetReadDeadline(time.Now().Add(s.cfg.IdleTimeout))
+	op, size, err := s.link.Next()
+	if err != nil {
+		return err
+	}
+	state.Busy()
+	if s.cfg.Apps.Get([]byte(s.app.ID)) != s.app {
+		return io.EOF // The caller dials again, and must show the new secret.
+	}
+	s.requests.Add(1)
+	s.mu.Lock()
+	t := s.tenantOf(s.app)
+	s.mu.Unlock()
+
+	buffer, free, err := s.roomFor(t, pushwire.BufferSize(size))
+	if err != nil {
+		return err
+	}
+	answer, refusal, err := func() (answer []byte, refusal, err error) {
+		defer free()
+		_ = s.conn.SetReadDeadline(time.Now().Add(stepTimeout))
+		body, err := s.link.Body(buffer, size)
+		if err == nil {
+			answer, refusal = s.answer(t, op, body)
+		}
+		return answer, refusal, err
+	}()
+	if err != nil {
+		return err
+	}
+	if refusal != nil {
+		s.report(kindRequest, refusal)
+	}
+	_ = s.conn.SetWriteDeadline(time.Now().Add(stepTimeout))
+	return s.link.Answer(answer, refusal)
+}
+
+// roomFor waits for memory. Meanwhile the frame stays in the socket, which is the back-pressure.
+func (s *session) roomFor(t *tenant, size int) (buffer []byte, free func(), err error) {
+	cost, own, all := int64(max(size, pooledFrame)), t.intake[s.origin], s.intake[s.origin]
+	ctx, cancel := context.WithTimeout(s.life, stepTimeout)
+	defer cancel()
+	if own.Acquire(ctx, cost) != nil {
+		return nil, nil, errNoMemory
+	}
+	if all.Acquire(ctx, cost) != nil {
+		own.Release(cost)
+		return nil, nil, errNoMemory
+	}
+	release := func() {
+		all.Release(cost)
+		own.Release(cost)
+	}
+	if size > pooledFrame {
+		return make([]byte, size), release, nil
+	}
+	pooled := frames.Get().(*[pooledFrame]byte)
+	return pooled[:], func() {
+		frames.Put(pooled)
+		release()
+	}, nil
+}
+
+func (s *session) answer(t *tenant, op pushwire.Op, body []byte) ([]byte, error) {
+	if op == pushwire.OpPush {
+		return s.answerPush(t, body)
+	}
+	var call pushwire.Reserve // The others take only its target.
+	switch err := json.Unmarshal(body, &call); {
+	case op == pushwire.OpReserve && err == nil:
+		return nil, s.reserve(t, call)
+	case op == pushwire.OpDelete && err == nil:
+		return nil, s.deleteShuffle(t, call.Target)
+	case op == pushwire.OpSeal && err == nil:
+		files, err := s.sealShuffle(t, call.Target)
+		if err != nil {
+			return nil, err
+		}
+		return json.Marshal(files)
+	default:
+		return nil, fmt.Errorf("call %d: %w", op, cmp.Or(err, errors.ErrUnsupported))
+	}
+}

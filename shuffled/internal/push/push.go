@@ -1,0 +1,292 @@
+// Package push is the front end for pushed shuffles. It appends batches to a file
+// for each location, forwards them to a replica, and serves the files once they
+// are committed. It never decodes a batch's body, and drops no duplicate.
+package push
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/shuffle/shuffle/internal/pushwire"
+	"github.com/shuffle/shuffle/internal/signed"
+	"github.com/shuffle/shuffle/shuffled/control"
+	"github.com/shuffle/shuffle/shuffled/internal/apps"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
+	"github.com/shuffle/shuffle/shuffled/internal/peers"
+	"github.com/shuffle/shuffle/shuffled/internal/store"
+)
+
+// Protocol is the front end's name in the status, and its service's on the peer link.
+const Protocol = "push"
+
+// tidyEvery is how often idle buffers are written out, and departed applications' files deleted.
+const tidyEvery = time.Second
+
+// Config is what a front end is made of.
+type Config struct {
+	Apps     *apps.Registry
+	Store    *store.Store
+	Failures *observe.Failures
+	// Cluster is nil for a daemon with no peers, which holds only single copies.
+	Cluster *peers.Cluster
+	// BufferBytes bounds the batches that are acknowledged and not yet written.
+	BufferBytes int64
+	// IdleTimeout closes a link that makes no call.
+	IdleTimeout time.Duration
+}
+
+// Frontend is safe for concurrent use.
+type Frontend struct {
+	cfg   Config
+	pages pagePool
+	// intake bounds the frames being handled, for each origin.
+	intake [origins]*semaphore.Weighted
+	// life ends when the daemon stops.
+	life context.Context
+	stop context.CancelFunc
+
+	nextDisk                 atomic.Uint32
+	links                    atomic.Int64
+	requests, batches, bytes atomic.Int64
+	latency                  observe.Latency
+	// held is what a drain last found: see [Frontend.survey].
+	heldFiles, heldBytes atomic.Int64
+	surveyed             atomic.Bool
+
+	mu      sync.Mutex
+	tenants map[string]*tenant // by the application's directory
+	errors  map[string]int64
+}
+
+// New returns a front end, which holds nothing until a coordinator reserves a location.
+func New(cfg Config) *Frontend {
+	f := &Frontend{cfg: cfg, tenants: map[string]*tenant{}, errors: map[string]int64{}}
+	f.pages.left.Store(cfg.BufferBytes / pageSize)
+	f.life, f.stop = context.WithCancel(context.Background())
+	for origin := range f.intake {
+		f.intake[origin] = semaphore.NewWeighted(2 * tenantIntake)
+	}
+	if cfg.Cluster != nil {
+		cfg.Cluster.Handle(Protocol, func(conn *peers.Conn) { f.serveLink(conn, conn, fromPrimary, nil) })
+		cfg.Cluster.AddDrainPart(peers.DrainPart{Name: "pushed files", Sole: f.sole})
+	}
+	return f
+}
+
+// tenant is what is kept for an application. It outlasts a registration that is only replaced.
+type tenant struct {
+	id, dir string
+	intake  [origins]*semaphore.Weighted
+	open    atomic.Int64 // locations
+
+	// The rest is guarded by Frontend.mu.
+	app *apps.App
+	// replicas has the links that sign with app's secret.
+	replicas *pushwire.Caller
+	shuffles map[string]*shuffle
+}
+
+// tenantOf requires f.mu.
+func (f *Frontend) tenantOf(app *apps.App) *tenant {
+	t := f.tenants[app.Dir]
+	if t == nil {
+		t = &tenant{id: app.ID, dir: app.Dir, shuffles: map[string]*shuffle{}}
+		for origin := range t.intake {
+			t.intake[origin] = semaphore.NewWeighted(tenantIntake)
+		}
+		f.tenants[app.Dir] = t
+	}
+	if t.app != app {
+		if t.replicas != nil {
+			t.replicas.Close()
+		}
+		t.app, t.replicas = app, &pushwire.Caller{App: app.ID, Key: keyOf(app), Dial: f.dialReplica}
+	}
+	return t
+}
+
+func keyOf(app *apps.App) signed.Key {
+	key, _ := signed.DeriveKey(app.Secret(), pushwire.Purpose) // Nil opens nothing.
+	return key
+}
+
+// Forget is told of each registration that is removed or replaced. Unless the
+// application is still there a moment later, its pushed files are deleted.
+func (f *Frontend) Forget(app *apps.App) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.tenantOf(app)
+}
+
+// Run does the housekeeping until ctx ends.
+func (f *Frontend) Run(ctx context.Context) {
+	ticker := time.NewTicker(tidyEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			f.tidy()
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func (f *Frontend) tidy() {
+	for _, t := range f.departed() {
+		if err := f.cfg.Store.Remove(t.dir, func(name string) bool { return name == filesDir && !f.registered(t) }); err != nil {
+			f.fail(kindDisk, control.Failure{App: t.id, Cause: err.Error()})
+		}
+	}
+	if f.draining() {
+		f.onEachDisk(f.openLocations(), f.seal)
+		f.survey()
+		return
+	}
+	f.surveyed.Store(false)
+	// Buffers that no longer grow would leave less for those that do.
+	f.onEachDisk(f.openLocations(), func(l *location) { f.check(l, l.flushIfIdle()) })
+}
+
+func (f *Frontend) registered(t *tenant) bool {
+	app := f.cfg.Apps.Get([]byte(t.id))
+	return app != nil && app.Dir == t.dir
+}
+
+// departed takes out the tenants that are no longer registered.
+func (f *Frontend) departed() (gone []*tenant) {
+	var open []*location
+	f.mu.Lock()
+	for dir, t := range f.tenants {
+		if !f.registered(t) {
+			delete(f.tenants, dir)
+			t.replicas.Close()
+			gone = append(gone, t)
+			for _, s := range t.shuffles {
+				open = append(open, s.locations()...)
+			}
+		}
+	}
+	f.mu.Unlock()
+	f.onEachDisk(open, (*location).abandon)
+	return gone
+}
+
+func (f *Frontend) openLocations() (open []*location) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, t := range f.tenants {
+		for _, s := range t.shuffles {
+			open = append(open, s.locations()...)
+		}
+	}
+	return open
+}
+
+func (f *Frontend) draining() bool { return f.cfg.Cluster != nil && f.cfg.Cluster.Draining() }
+
+// survey counts the pushed files for a drain. Only a coordinator knows which have
+// another copy, so a drain waits for all of them to be removed.
+func (f *Frontend) survey() {
+	var files, bytes int64
+	for _, app := range f.cfg.Apps.List() {
+		for _, disk := range f.cfg.Store.Disks() {
+			root := store.Path{Disk: disk, Name: app.Dir}.Join(filesDir)
+			shuffles, _ := root.List() // What cannot be read is past saving.
+			for _, name := range shuffles {
+				committed, _ := committedIn(root.Join(name))
+				for _, file := range committed {
+					files, bytes = files+1, bytes+file.Size
+				}
+			}
+		}
+	}
+	f.heldFiles.Store(files)
+	f.heldBytes.Store(bytes)
+	f.surveyed.Store(true)
+}
+
+func (f *Frontend) sole() (files int, bytes int64) {
+	if !f.surveyed.Load() {
+		return 1, 0 // Not safe until we have looked.
+	}
+	return int(f.heldFiles.Load()), f.heldBytes.Load()
+}
+
+// Stop ends the waits for memory and for replicas, so that the links can be cut.
+func (f *Frontend) Stop() { f.stop() }
+
+// Close commits every open location, so that a restart loses nothing that was
+// acknowledged. It comes after Stop, and before the store is closed.
+func (f *Frontend) Close() {
+	f.onEachDisk(f.openLocations(), f.seal)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, t := range f.tenants {
+		t.replicas.Close()
+	}
+}
+
+// onEachDisk works through locations, on all disks at once, and leaves behind a disk that hangs.
+func (f *Frontend) onEachDisk(locations []*location, do func(*location)) {
+	byDisk := map[*store.Disk][]*location{}
+	for _, l := range locations {
+		byDisk[l.path.Disk] = append(byDisk[l.path.Disk], l)
+	}
+	var disks sync.WaitGroup
+	for _, disk := range slices.Collect(maps.Keys(byDisk)) {
+		disks.Go(func() {
+			_ = disk.Await(func() error { // The disk's own report says that it hangs.
+				for _, l := range byDisk[disk] {
+					do(l)
+				}
+				return nil
+			})
+		})
+	}
+	disks.Wait()
+}
+
+// The kinds of failure.
+const (
+	kindRequest    = "request"
+	kindAuth       = "auth"
+	kindDisk       = "disk"
+	kindReplica    = "replica"
+	kindOverloaded = "overloaded"
+)
+
+func (f *Frontend) fail(kind string, failure control.Failure) {
+	f.mu.Lock()
+	f.errors[kind]++
+	f.mu.Unlock()
+	failure.Source, failure.Kind = Protocol, kind
+	f.cfg.Failures.Report("request failed", failure)
+}
+
+// check reports the failure of a location's disk.
+func (f *Frontend) check(l *location, err error) {
+	if err != nil && !errors.Is(err, errClosed) {
+		f.fail(kindDisk, control.Failure{App: l.shuffle.tenant.id, Map: l.shuffle.name + "/" + l.id.String(), Cause: "this copy is lost: " + err.Error()})
+	}
+}
+
+func (f *Frontend) seal(l *location) { f.check(l, l.seal()) }
+
+// Status returns the counters, and whether the front end has ever been used.
+// Segments are the batches that were stored, and the bytes count both ways.
+func (f *Frontend) Status() (_ control.ProtocolStatus, used bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return control.ProtocolStatus{
+		Connections: int(f.links.Load()), Requests: f.requests.Load(), Segments: f.batches.Load(), Bytes: f.bytes.Load(),
+		Errors: maps.Clone(f.errors), Latency: f.latency.Read(),
+	}, f.requests.Load() > 0 || len(f.errors) > 0
+}
