@@ -46,6 +46,7 @@ type flags struct {
 	MaxOpenFiles int        `group:"Files" placeholder:"N" help:"Most data files kept open (default: a quarter of the descriptor limit, up to 16384)."`
 	ReadAhead    units.Size `group:"Files" placeholder:"SIZE" help:"Read this far ahead within a large segment (default: the kernel decides)."`
 	DropBehind   bool       `group:"Files" help:"Drop sent bytes from the page cache."`
+	PushBuffer   units.Size `group:"Files" default:"64MiB" help:"Memory in which small pushed batches gather into large writes."`
 
 	DiskReserve       units.Size     `group:"Disks" default:"5GiB" help:"A directory with less free space takes no new data, and is still read."`
 	DiskProbeInterval units.Duration `group:"Disks" default:"10s" help:"Time between test writes to each directory."`
@@ -120,7 +121,7 @@ func (f *flags) config() server.Config {
 		MaxConnections: f.MaxConnections, KeepAlive: f.KeepAlive,
 		IdleTimeout: time.Duration(f.IdleTimeout), StallTimeout: time.Duration(f.StallTimeout),
 		IndexCacheBytes: int64(f.IndexCache), MaxOpenFiles: f.MaxOpenFiles,
-		ReadAhead: int64(f.ReadAhead), DropBehind: f.DropBehind,
+		ReadAhead: int64(f.ReadAhead), DropBehind: f.DropBehind, PushBufferBytes: int64(f.PushBuffer),
 		StatusListen: f.StatusListen, Pprof: f.Pprof,
 		DiskReserve:       cmp.Or(int64(f.DiskReserve), -1), // There, zero would mean the default.
 		DiskProbeInterval: time.Duration(f.DiskProbeInterval), DiskTimeout: time.Duration(f.DiskTimeout),

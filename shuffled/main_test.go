@@ -29,14 +29,14 @@ func TestEverySettingComesFromItsFlagOrItsVariable(t *testing.T) {
 		"dirs": "a\xe9,b", "state-dir": "s\xe9", "listen": "", "tez-listen": "[::1]:13563",
 		"tls-cert": "c", "tls-key": "k", "tls-client-ca": "ca", "hmac-algorithm": "HmacSHA256", "check-owner": "true",
 		"max-connections": "7", "keep-alive": "true", "idle-timeout": "5000ms", "stall-timeout": "1.5m",
-		"index-cache": "10m", "max-open-files": "9", "read-ahead": "4MiB", "drop-behind": "true",
+		"index-cache": "10m", "max-open-files": "9", "read-ahead": "4MiB", "drop-behind": "true", "push-buffer": "1MiB",
 		"status-listen": ":1", "pprof": "true", "disk-reserve": "0", "disk-probe-interval": "2s", "disk-timeout": "1m",
 	}
 	want := server.Config{
 		Dirs: []string{"a\xe9", "b"}, StateDir: "s\xe9", TezListen: "[::1]:13563",
 		TLSCert: "c", TLSKey: "k", TLSClientCA: "ca", HMACAlgorithm: "HmacSHA256", CheckOwner: true,
 		MaxConnections: 7, KeepAlive: true, IdleTimeout: 5 * time.Second, StallTimeout: 90 * time.Second,
-		IndexCacheBytes: 10 << 20, MaxOpenFiles: 9, ReadAhead: 4 << 20, DropBehind: true,
+		IndexCacheBytes: 10 << 20, MaxOpenFiles: 9, ReadAhead: 4 << 20, DropBehind: true, PushBufferBytes: 1 << 20,
 		StatusListen: ":1", Pprof: true, DiskReserve: -1, DiskProbeInterval: 2 * time.Second, DiskTimeout: time.Minute,
 	}
 	expect := func(args []string) {

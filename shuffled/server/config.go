@@ -68,6 +68,9 @@ type Config struct {
 	ReadAhead int64
 	// DropBehind drops sent bytes from the page cache, so a repeated fetch reads the disk.
 	DropBehind bool
+	// PushBufferBytes bounds the memory in which small pushed batches gather into
+	// large writes. The default is 64 MiB.
+	PushBufferBytes int64
 
 	// DiskReserve is the free space, in bytes, below which a local directory takes
 	// no new data. The default is 5 GiB, and a negative one is none.
@@ -90,7 +93,7 @@ func (c *Config) validate() error {
 	case c.Listen == "" && c.TezListen == "" && c.Listener == nil && c.TezListener == nil && c.SparkListen == "" && c.SparkListener == nil:
 		return errors.New("no address to listen on was given")
 	case c.MaxConnections < 0, c.MaxOpenFiles < 0, c.IndexCacheBytes < 0, c.ReadAhead < 0, c.IdleTimeout < 0, c.StallTimeout < 0,
-		c.DiskProbeInterval < 0, c.DiskTimeout < 0:
+		c.PushBufferBytes < 0, c.DiskProbeInterval < 0, c.DiskTimeout < 0:
 		return errors.New("limits and timeouts cannot be negative")
 	}
 	return nil
@@ -100,6 +103,7 @@ func (c *Config) applyDefaults(descriptorLimit int) {
 	c.IdleTimeout = cmp.Or(c.IdleTimeout, time.Minute)
 	c.StallTimeout = cmp.Or(c.StallTimeout, 5*time.Minute)
 	c.IndexCacheBytes = cmp.Or(c.IndexCacheBytes, 64<<20)
+	c.PushBufferBytes = cmp.Or(c.PushBufferBytes, 64<<20)
 	c.MaxOpenFiles = min(cmp.Or(c.MaxOpenFiles, min(descriptorLimit/4, 16384)), descriptorLimit/2)
 	c.DiskReserve = max(cmp.Or(c.DiskReserve, 5<<30), 0)
 	c.DiskProbeInterval = cmp.Or(c.DiskProbeInterval, 10*time.Second)

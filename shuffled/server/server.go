@@ -28,6 +28,7 @@ import (
 	"github.com/shuffle/shuffle/shuffled/internal/monitor"
 	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/peers"
+	"github.com/shuffle/shuffle/shuffled/internal/push"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
 	"github.com/shuffle/shuffle/shuffled/internal/state"
@@ -41,6 +42,8 @@ const (
 	crowdedStallRatio = 30
 	// cutTimeout is how long handlers get to end once their connections are closed.
 	cutTimeout = 5 * time.Second
+	// sealTimeout is how long pushed data then gets to reach the disks.
+	sealTimeout = 20 * time.Second
 )
 
 // Server is a running daemon.
@@ -70,6 +73,7 @@ type Server struct {
 	history      observe.History
 	cleaner      *cleanup.Cleaner
 	engine       *engine.Frontend
+	push         *push.Frontend
 	stopWatching context.CancelFunc
 	watched      chan struct{}
 
@@ -136,6 +140,7 @@ func (s *Server) start() error {
 	if err := s.joinCluster(); err != nil {
 		return err
 	}
+	s.loadPush()
 	if err := s.bindStatus(); err != nil {
 		return err
 	}
@@ -180,7 +185,12 @@ func (s *Server) load() (err error) {
 	if err != nil {
 		return err
 	}
-	s.apps, err = apps.Load(s.state, cfg.HMACAlgorithm, func(app *apps.App) { s.store.Forget(app.Dir) })
+	s.apps, err = apps.Load(s.state, cfg.HMACAlgorithm, func(app *apps.App) {
+		s.store.Forget(app.Dir)
+		if s.push != nil {
+			s.push.Forget(app)
+		}
+	})
 	return err
 }
 
@@ -200,7 +210,7 @@ func (s *Server) bind(dialect hadoop.Dialect, address string, listener *net.List
 	}
 	frontend := hadoop.New(hadoop.Config{
 		Dialect: dialect, Port: bound.Port, Apps: s.apps, Store: s.store, Sender: s.sender, Failures: s.failures, Post: s.engine.Handle,
-		TLS: s.tls, KeepAlive: s.cfg.KeepAlive, IdleTimeout: s.cfg.IdleTimeout, CheckOwner: s.cfg.CheckOwner,
+		TLS: s.tls, KeepAlive: s.cfg.KeepAlive, IdleTimeout: s.cfg.IdleTimeout, CheckOwner: s.cfg.CheckOwner, Other: s.routePush,
 	})
 	p := &port{frontend: frontend, Port: accept.Port{Listener: *listener, Serve: frontend.Serve, MaxConns: s.cfg.MaxConnections}}
 	if dialect == hadoop.Hadoop { // Tez would rerun a task after a refusal.
@@ -249,10 +259,14 @@ func (s *Server) Close() error { return s.close() }
 
 func (s *Server) release() error {
 	s.stopAccepting()
+	s.push.Stop()
 	s.stopWatching() // A handler may be waiting for a delete.
 	ctx, cancel := context.WithTimeout(context.Background(), cutTimeout)
 	defer cancel()
 	stuck := cmp.Or(s.group.Cut(ctx), s.stopSpark(ctx), s.stopWatch(ctx))
+	sealing, cancelSealing := context.WithTimeout(context.Background(), sealTimeout)
+	defer cancelSealing()
+	stuck = cmp.Or(stuck, s.stopPush(sealing))
 	if s.admin.Shutdown(ctx) != nil {
 		s.admin.Close()
 	}

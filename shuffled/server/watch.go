@@ -22,6 +22,7 @@ func (s *Server) watch() {
 	var loops sync.WaitGroup
 	loops.Go(func() { s.cleaner.Run(ctx) })
 	loops.Go(func() { s.history.Run(ctx, s.totals) })
+	loops.Go(func() { s.push.Run(ctx) })
 	if s.cluster != nil {
 		loops.Go(func() { s.cluster.Run(ctx) })
 	}
@@ -95,6 +96,7 @@ func (s *Server) addProtocols(status *control.Status) {
 		}
 	}
 	s.addSparkStatus(status)
+	s.addPushStatus(status)
 }
 
 func (s *Server) addHealth(status *control.Status) {

@@ -45,6 +45,8 @@ type Config struct {
 	Failures *observe.Failures
 	// Post is offered each POST, and reports whether it has answered it.
 	Post func(*fasthttp.RequestCtx) bool
+	// Other is offered each request first, for another protocol that shares the port.
+	Other func(*fasthttp.RequestCtx, *accept.Conn, *send.Conn) bool
 	// TLS is nil for plain HTTP.
 	TLS *tls.Config
 	// KeepAlive keeps connections open even for requests that do not ask.
@@ -148,9 +150,12 @@ func (f *Frontend) Refuse(accepted *accept.Conn) {
 }
 
 func (f *Frontend) handle(ctx *fasthttp.RequestCtx) {
-	f.counters.requests.Add(1)
 	c := ctx.Conn().(*conn)
 	startHead(ctx)
+	if f.cfg.Other(ctx, c.accepted, c.Conn) {
+		return
+	}
+	f.counters.requests.Add(1)
 	if ctx.IsPost() && f.cfg.Post(ctx) {
 		f.reportPost(ctx)
 		return

@@ -139,12 +139,16 @@ func (f *Frontend) Run(ctx context.Context) {
 	}
 }
 
-func (f *Frontend) tidy() {
+func (f *Frontend) deleteDeparted() {
 	for _, t := range f.departed() {
 		if err := f.cfg.Store.Remove(t.dir, func(name string) bool { return name == filesDir && !f.registered(t) }); err != nil {
 			f.fail(kindDisk, control.Failure{App: t.id, Cause: err.Error()})
 		}
 	}
+}
+
+func (f *Frontend) tidy() {
+	f.deleteDeparted()
 	if f.draining() {
 		f.onEachDisk(f.openLocations(), f.seal)
 		f.survey()
@@ -227,6 +231,7 @@ func (f *Frontend) Stop() { f.stop() }
 // acknowledged. It comes after Stop, and before the store is closed.
 func (f *Frontend) Close() {
 	f.onEachDisk(f.openLocations(), f.seal)
+	f.deleteDeparted()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, t := range f.tenants {
