@@ -17,7 +17,7 @@ import (
 )
 
 const (
-	filterLines    = 5_000_000
+	filterLines    = 2_000_000
 	filterLineSize = 100
 )
 
@@ -28,6 +28,8 @@ type filterMap struct {
 	threshold []byte
 	config    Config
 	lines     *bufio.Reader
+	// next is the position of lines.
+	next int64
 }
 
 func newFilterMap(b *testing.B) *filterMap {
@@ -47,7 +49,11 @@ func newFilterMap(b *testing.B) *filterMap {
 
 // read maps the lines that start in a part of the input.
 func (f *filterMap) read(w *Writer, position, to int64, advance bool) error {
-	f.lines.Reset(io.NewSectionReader(f.input, position, min(to-position, 1<<40)+filterLineSize))
+	if gap := position - f.next; gap > 0 && gap <= int64(f.lines.Buffered()) {
+		must(f.lines.Discard(int(gap)))
+	} else {
+		f.lines.Reset(io.NewSectionReader(f.input, position, endOfInput-position))
+	}
 	for position < to {
 		line, err := f.lines.ReadSlice('\n')
 		if err != nil {
@@ -65,6 +71,7 @@ func (f *filterMap) read(w *Writer, position, to int64, advance bool) error {
 			}
 		}
 	}
+	f.next = position
 	return nil
 }
 
@@ -79,6 +86,7 @@ func processorTime(b *testing.B) time.Duration {
 // run times an attempt, which fails at position stop if the input goes that far.
 func (f *filterMap) run(b *testing.B, task *Task, stop int64) time.Duration {
 	runtime.GC()
+	f.next = endOfInput
 	started := processorTime(b)
 	w := must(New(f.config))
 	defer func() { check(b, w.Abort()) }()
@@ -129,6 +137,8 @@ func BenchmarkResume(b *testing.B) {
 	for _, perMille := range []int{1, 10, 100, 999} {
 		b.Run(fmt.Sprintf("keep-%g%%", float64(perMille)/10), func(b *testing.B) {
 			f.threshold = fmt.Appendf(nil, "%03d", perMille)
+			// Clearing a buffer far larger than the output would slow only the plain runs.
+			f.config.Memory = min(int64(defaultMemory), int64(perMille)*filterLines/1000*130)
 			figures := map[string][]float64{}
 			for b.Loop() {
 				for _, v := range variants {
