@@ -11,8 +11,8 @@ import (
 	"github.com/shuffle/shuffle/internal/layout"
 )
 
-// Config says what a [Fetcher] fetches, and how. App, Secret and Tasks are
-// required. Elsewhere, zero selects the default.
+// Config says what a [Fetcher] fetches, and how. App and Secret are required,
+// and Tasks or Pushed. Elsewhere, zero selects the default.
 type Config struct {
 	// App is the application's id, such as job_1700000000000_0001.
 	App string
@@ -23,6 +23,13 @@ type Config struct {
 	// DAG selects Tez's dialect and the DAG to fetch from, counting from 1.
 	// Zero selects Hadoop's dialect.
 	DAG int
+
+	// Pushed selects a pushed shuffle, and is what push.Client.Manifest returned. It
+	// takes the place of Tasks, the partitions, Codec and all inputs. A task is then a
+	// map, and a segment a batch. Each map that ends up short of a batch is reported to
+	// OnFailure, and the fetch ends with [ErrIncomplete]. A try, and a fault of the
+	// consumer, are about a file of many maps, and have a Task of -1.
+	Pushed []byte
 
 	// Tasks is the number of producer tasks. The fetch is complete when one
 	// attempt of each has arrived.
@@ -69,7 +76,7 @@ type Config struct {
 	// before the input is reported. The default is 3.
 	TriesPerCopy int
 	// SingleCopyTries is the same for an input with one copy. The default is 1:
-	// once connected, a failure is reported at once.
+	// once connected, a failure is reported at once. With Pushed it is TriesPerCopy.
 	SingleCopyTries int
 
 	// OnFailure is called when all tries at an input are spent. Unless the side
@@ -85,6 +92,8 @@ type Config struct {
 	OnTry func(Try)
 }
 
+const defaultTriesPerCopy = 3
+
 func (c Config) withDefaults() Config {
 	c.Partitions = cmp.Or(c.Partitions, 1)
 	c.MergeFiles = cmp.Or(c.MergeFiles, 128)
@@ -92,7 +101,7 @@ func (c Config) withDefaults() Config {
 	c.ConnectTimeout = cmp.Or(c.ConnectTimeout, 27500*time.Millisecond)
 	c.ConnectUnit = cmp.Or(c.ConnectUnit, 5*time.Second)
 	c.StallTimeout = cmp.Or(c.StallTimeout, time.Minute)
-	c.TriesPerCopy = cmp.Or(c.TriesPerCopy, 3)
+	c.TriesPerCopy = cmp.Or(c.TriesPerCopy, defaultTriesPerCopy)
 	c.SingleCopyTries = cmp.Or(c.SingleCopyTries, 1)
 	return c
 }

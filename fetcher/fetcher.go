@@ -26,6 +26,7 @@ type Fetcher struct {
 	ownsPool bool
 	signer   *wire.Signer
 	temp     *runfile.Dir
+	pushed   *pushedRead // nil unless the shuffle was pushed
 
 	// Each of these wakes one goroutine.
 	wakeDispatcher, wakeConsumer, wakeNotifier chan struct{}
@@ -60,7 +61,13 @@ const (
 )
 
 // New returns a fetcher with no inputs yet. Close it if it may never be ranged over.
-func New(config Config) (*Fetcher, error) {
+func New(config Config) (_ *Fetcher, err error) {
+	var pushed *pushedRead
+	if config.Pushed != nil {
+		if pushed, err = newPushedRead(&config); err != nil {
+			return nil, fmt.Errorf("fetcher: %w", err)
+		}
+	}
 	config = config.withDefaults()
 	config.SpillKey = bytes.Clone(config.SpillKey)
 	if err := config.check(); err != nil {
@@ -71,7 +78,7 @@ func New(config Config) (*Fetcher, error) {
 		return nil, fmt.Errorf("fetcher: %w", err)
 	}
 	f := &Fetcher{
-		config: config, signer: signer, pool: config.Pool, ownsPool: config.Pool == nil,
+		config: config, signer: signer, pushed: pushed, pool: config.Pool, ownsPool: config.Pool == nil,
 		wakeDispatcher: make(chan struct{}, 1), wakeConsumer: make(chan struct{}, 1), wakeNotifier: make(chan struct{}, 1),
 	}
 	if f.ownsPool {
@@ -82,6 +89,11 @@ func New(config Config) (*Fetcher, error) {
 	f.temp = &runfile.Dir{Parent: config.TempDir, FrameSize: f.pool.memory.frame, Compress: config.Codec != format.None}
 	f.codecMemory.Store(int64(min(config.Codec.DecoderMemory(), f.mostCodecMemory())))
 	f.schedule = newSchedule(config.Tasks, f.policy(), rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())))
+	if pushed != nil {
+		if err := f.addLocations(); err != nil {
+			return nil, fmt.Errorf("fetcher: %w", err)
+		}
+	}
 	f.pool.join(f.wakeDispatcher)
 	return f, nil
 }
@@ -142,6 +154,9 @@ func (f *Fetcher) add(input Input, now time.Time) error {
 // An attempt that has arrived whole is kept, and Withdraw reports true.
 func (f *Fetcher) Withdraw(task, attempt int) (kept bool, err error) {
 	err = f.update(func(now time.Time) error {
+		if f.pushed != nil {
+			return errors.New("fetcher: the winners of a pushed shuffle are for its coordinator to change")
+		}
 		if kept, err = f.schedule.withdraw(task, attempt, now); err != nil {
 			return fmt.Errorf("fetcher: task %d: %w", task, err)
 		}
@@ -197,6 +212,9 @@ func (f *Fetcher) update(change func(now time.Time) error) error {
 // actOnSchedule requires f.mu.
 func (f *Fetcher) actOnSchedule() {
 	s := f.schedule
+	if f.pushed != nil {
+		f.pushed.translate(s)
+	}
 	for _, it := range s.dropped {
 		if it.batch != nil {
 			it.batch.abort()

@@ -20,12 +20,16 @@ func (f *Fetcher) Progress() Progress {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	s := f.schedule
-	return Progress{
+	progress := Progress{
 		Tasks: len(s.tasks), TasksDone: s.tasksDone,
 		Queued: s.counts[delayed] + s.counts[queued], Fetching: s.counts[fetching],
 		BytesReceived: f.received.Load(), MemoryBytes: int64(f.heldBytes), DiskBytes: f.temp.Bytes(),
 		Merges: f.merges,
 	}
+	if f.pushed != nil {
+		progress.Tasks, progress.TasksDone = len(f.pushed.Winners), f.pushed.tally.MapsDone()
+	}
+	return progress
 }
 
 // State says what a task is waiting for.
@@ -58,6 +62,9 @@ type Outstanding struct {
 func (f *Fetcher) Outstanding() []Outstanding {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if f.pushed != nil {
+		return f.pushed.outstanding(f.schedule)
+	}
 	var tasks []Outstanding
 	for number := range f.schedule.tasks {
 		if t := &f.schedule.tasks[number]; !t.done {

@@ -59,12 +59,12 @@ func (f *Fetcher) signedRequest(host string, first, count int, maps []wanted) (m
 
 // checkIdentity makes sure that a reply with status 200 comes from a shuffle
 // server that knows the secret.
-func checkIdentity(header *fasthttp.ResponseHeader, replyHash []byte) *fault {
+func checkIdentity(header *fasthttp.ResponseHeader, hashHeader string, replyHash []byte) *fault {
 	name, version := header.Peek(wire.HeaderName), header.Peek(wire.HeaderVersion)
 	if string(name) != wire.Name || string(version) != wire.Version {
 		return &fault{kind: KindProtocol, side: SidePath, err: fmt.Errorf("not a shuffle server: its name is %.40q and its version %.40q", name, version)}
 	}
-	if !hmac.Equal(header.Peek(wire.HeaderReplyHash), replyHash) {
+	if !hmac.Equal(header.Peek(hashHeader), replyHash) {
 		return &fault{kind: KindAuth, side: SidePath, err: errors.New("the reply is not signed with the application's secret")}
 	}
 	return nil
@@ -88,7 +88,8 @@ func readRefusal(reply *link.Reply, secretProven bool) (_ *fault, aboutAMap bool
 	err := fmt.Errorf("status %d: %s", status, printable(text))
 	fromShuffleServer := string(reply.Header.Peek(wire.HeaderName)) == wire.Name
 	switch {
-	case status == fasthttp.StatusUnauthorized && (secretProven || strings.HasPrefix(text, "Can't find job token")):
+	case status == fasthttp.StatusGone && fromShuffleServer,
+		status == fasthttp.StatusUnauthorized && (secretProven || strings.HasPrefix(text, "Can't find job token")):
 		// This one host may have lost its registrations, or been given another secret.
 		return &fault{kind: KindAuth, side: SidePath, err: err}, false
 	case status == fasthttp.StatusUnauthorized:

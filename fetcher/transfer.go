@@ -62,15 +62,11 @@ func (s *session) newTransfer(b *batch) *transfer {
 }
 
 func (t *transfer) run() {
-	first, end := t.config.Partition, t.config.Partition+t.config.Partitions
-	step := t.config.Partitions
-	if t.config.DAG == 0 {
-		step = 1
+	if t.pushed != nil {
+		t.readChunk()
+	} else {
+		t.requestAll()
 	}
-	for first < end && t.request(first, step) {
-		first += step
-	}
-
 	t.batch.abort()
 	t.receiver.close()
 	for _, m := range t.maps {
@@ -82,12 +78,33 @@ func (t *transfer) run() {
 	t.pool.giveBack(t.batch.host.address)
 }
 
+func (t *transfer) requestAll() {
+	first, end := t.config.Partition, t.config.Partition+t.config.Partitions
+	step := t.config.Partitions
+	if t.config.DAG == 0 {
+		step = 1
+	}
+	for first < end && t.request(first, step) {
+		first += step
+	}
+}
+
 // request fetches some partitions of every map, and reports whether all went well.
 func (t *transfer) request(first, count int) bool {
-	host := t.batch.host.address
-	message, replyHash := t.signedRequest(host, first, count, t.maps)
+	message, replyHash := t.signedRequest(t.batch.host.address, first, count, t.maps)
+	reply := t.send(message, wire.HeaderReplyHash, replyHash, first)
+	if reply == nil {
+		return false
+	}
+	defer reply.Close()
+	return t.readBody(reply, first, count)
+}
+
+// send returns a reply that holds data and is signed as it must be, with t.receiver
+// ready for it. Any other outcome it deals with, and returns nil.
+func (t *transfer) send(message []byte, hashHeader string, replyHash []byte, partition int) *link.Reply {
 	request := link.Request{
-		Host: host, Message: message, Received: &t.received,
+		Host: t.batch.host.address, Message: message, Received: &t.received,
 		DialTimeout: t.batch.dialTimeout, ReplyTimeout: t.config.StallTimeout, StallTimeout: t.config.StallTimeout,
 	}
 	if t.batch.hasFallback {
@@ -95,20 +112,20 @@ func (t *transfer) request(first, count int) bool {
 	}
 	reply, err := t.pool.client.Do(t.ctx, &request)
 	if err != nil {
-		t.noReply(err, first)
-		return false
+		t.noReply(err, partition)
+		return nil
 	}
-	defer reply.Close()
-	if !t.accept(reply, replyHash, first) {
-		return false
-	}
-	if t.receiver == nil {
+	accepted := t.accept(reply, hashHeader, replyHash, partition)
+	if accepted && t.receiver == nil {
 		if t.receiver, err = t.newReceiver(t.ctx); err != nil {
 			t.tell(func(s *schedule, _ *batch, _ result) { s.fatal = err }, nil)
-			return false
 		}
 	}
-	return t.readBody(reply, first, count)
+	if !accepted || err != nil {
+		reply.Close()
+		return nil
+	}
+	return reply
 }
 
 func (t *transfer) readBody(reply *link.Reply, first, count int) bool {
@@ -167,7 +184,7 @@ func pathFault(err error, partition int) *fault {
 }
 
 // accept reports whether a reply holds segments, and deals with it if not.
-func (t *transfer) accept(reply *link.Reply, replyHash []byte, partition int) bool {
+func (t *transfer) accept(reply *link.Reply, hashHeader string, replyHash []byte, partition int) bool {
 	status := reply.Header.StatusCode()
 	if status == fasthttp.StatusTooManyRequests || status == fasthttp.StatusServiceUnavailable {
 		pause := retryAfter(&reply.Header)
@@ -181,7 +198,7 @@ func (t *transfer) accept(reply *link.Reply, replyHash []byte, partition int) bo
 	var aboutAMap bool
 	if status != fasthttp.StatusOK {
 		refusal, aboutAMap = readRefusal(reply, t.secretProven.Load())
-	} else if refusal = checkIdentity(&reply.Header, replyHash); refusal == nil {
+	} else if refusal = checkIdentity(&reply.Header, hashHeader, replyHash); refusal == nil {
 		t.secretProven.Store(true)
 		return true
 	}
