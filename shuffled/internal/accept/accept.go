@@ -127,7 +127,7 @@ func (g *Group) admit(conn *Conn) bool {
 	groupFull := len(g.conns) >= g.cfg.MaxConns
 	portFull := port.MaxConns > 0 && port.serving >= port.MaxConns
 	mustWait := groupFull || portFull && port.Refuse == nil
-	isRival := func(other *Conn) bool { return groupFull || other.port == port }
+	isRival := func(other *Conn) bool { return groupFull || other.port == port && !other.refused }
 	if groupFull || portFull {
 		g.crowded = time.Now()
 	}

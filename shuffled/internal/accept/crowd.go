@@ -28,7 +28,7 @@ func (g *Group) makeRoom(isRival func(*Conn) bool) bool {
 	g.survey(now)
 	held, total := map[string]int{}, 0
 	for conn := range g.conns {
-		if isRival(conn) && !conn.refused {
+		if isRival(conn) {
 			if now.Sub(conn.pace.evicted) < time.Second {
 				return true
 			}
@@ -39,7 +39,7 @@ func (g *Group) makeRoom(isRival func(*Conn) bool) bool {
 	var victim *Conn
 	for conn := range g.conns {
 		count := held[conn.appID()]
-		if !isRival(conn) || conn.refused || count < 2 || count*len(held) < total {
+		if !isRival(conn) || count < 2 || count*len(held) < total {
 			continue
 		}
 		if conn.closeIf(idle) {
