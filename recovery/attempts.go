@@ -1,0 +1,190 @@
+package recovery
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// attempt is a running attempt.
+type attempt struct {
+	task   *task
+	number int
+	node   *node
+	// order is its place among all launches.
+	order     int
+	progress  int64
+	idleTicks int
+	fed       bool
+}
+
+func (a *attempt) id() Attempt { return a.task.id(a.number) }
+
+// blocked reports whether the attempt may be waiting for a producer to run.
+func (a *attempt) blocked() bool { return !a.fed && !a.task.vertex.inputsComplete() }
+
+func (a *attempt) setFed(fed bool) {
+	if fed != a.fed {
+		a.task.vertex.fed += count(fed) - count(a.fed)
+		a.fed = fed
+		a.task.refresh()
+	}
+}
+
+// start gives an attempt its slot.
+func (m *Machine) start(t *task, number int, n *node) *attempt {
+	m.launches++
+	a := &attempt{task: t, number: number, node: n, order: m.launches}
+	t.running, n.running = append(t.running, a), append(n.running, a)
+	t.vertex.Running++
+	t.refresh()
+	m.refreshFree(n)
+	return a
+}
+
+// stop takes an attempt's slot back. The task is queued again if that leaves it idle.
+func (m *Machine) stop(a *attempt, reason string) {
+	t, n := a.task, a.node
+	t.running, n.running = without(t.running, a), without(n.running, a)
+	t.vertex.Running--
+	t.vertex.fed -= count(a.fed)
+	t.reason = reason
+	t.refresh()
+	m.refreshFree(n)
+}
+
+func (m *Machine) kill(a *attempt, reason string) {
+	m.actions = append(m.actions, Action{Verb: Kill, Node: a.node.name, Attempt: a.id(), Reason: reason})
+	m.stop(a, reason)
+}
+
+func (m *Machine) killAll(v *vertex, reason string) {
+	for index := 0; v.Running > 0; index++ {
+		for t := &v.tasks[index]; len(t.running) > 0; {
+			m.kill(t.running[0], reason)
+		}
+	}
+}
+
+// running takes in the status of an attempt that a node says is running. Only
+// a node's first report can hand over an earlier master's attempt: a later one
+// may have been delayed until after the attempt's end.
+func (m *Machine) running(n *node, status Status, firstReport bool) {
+	t, number := m.task(status.Attempt), status.Attempt.Number
+	a := t.attemptOn(n, number)
+	if a == nil {
+		if inherited := firstReport && status.Attempt.epoch() < m.epoch; !inherited || t.vertex.inputsVary || !m.wouldUse(t, number) {
+			m.actions = append(m.actions, Action{Verb: Kill, Node: n.name, Attempt: status.Attempt, Reason: "the attempt is not wanted"})
+			return
+		}
+		a = m.start(t, number, n)
+	}
+	if status.Progress != a.progress {
+		a.progress, a.idleTicks = status.Progress, 0
+	}
+	a.setFed(status.HasInputs)
+	m.noteResumePoints(t, n, status)
+}
+
+// wouldUse reports whether an attempt's output is better than what the task
+// has. The old master may have rerun a task since the snapshot, for a fault that
+// the snapshot does not show, so a later attempt beats a restored one.
+func (m *Machine) wouldUse(t *task, number int) bool {
+	if slices.Contains(t.rejected, number) {
+		return false
+	}
+	inherited := t.id(number).epoch() < m.epoch
+	return t.open() || inherited && number > t.winner && !t.vertex.varies() && !t.vertex.isResult()
+}
+
+// ended takes in the status of an attempt that a node says has ended. The
+// attempt may have been written off, or launched by another master.
+func (m *Machine) ended(n *node, status Status) {
+	t := m.task(status.Attempt)
+	a := t.attemptOn(n, status.Attempt.Number)
+	trusted := a != nil || !t.vertex.inputsVary
+	if status.State == Finished {
+		if a != nil {
+			m.stop(a, "")
+		}
+		if trusted && m.wouldUse(t, status.Attempt.Number) {
+			m.finish(t, status, n)
+		}
+		return
+	}
+	if trusted {
+		m.noteResumePoints(t, n, status)
+	}
+	switch {
+	case a == nil:
+	case status.State == Killed:
+		m.stop(a, fmt.Sprintf("%v was killed", a.id()))
+	case status.State == Fatal && !m.mayRetryFatal(status.Error):
+		m.stop(a, "")
+		m.failJob("%s met a fatal error on %s: %s", t, n.name, status.Error)
+	default:
+		m.stop(a, fmt.Sprintf("%v failed on %s: %s", a.id(), n.name, status.Error))
+		m.countFailure(a)
+	}
+}
+
+func (m *Machine) mayRetryFatal(text string) bool {
+	return m.config.RetryOnFatal && !slices.ContainsFunc(m.config.NoRetry, func(entry string) bool { return strings.Contains(text, entry) })
+}
+
+func (m *Machine) noteResumePoints(t *task, n *node, status Status) {
+	if !t.open() {
+		return
+	}
+	if status.Checkpointed && t.checkpointOn != n {
+		t.checkpointOn = n
+		t.touch()
+	}
+	if holders := m.nodesNotLost(status.IndexOn); len(holders) > 0 && !slices.Equal(holders, t.indexOn) {
+		t.indexOn = holders
+		t.touch()
+	}
+}
+
+// countFailure holds a stopped attempt against its task and its node.
+func (m *Machine) countFailure(a *attempt) {
+	t := a.task
+	t.failures++
+	t.blamed = append(t.blamed, a.node)
+	t.touch()
+	if t.failures >= m.config.MaxAttempts && t.open() && len(t.running) == 0 {
+		m.giveUp(t, fmt.Sprintf("failed %d times; the last time, %s", t.failures, t.reason))
+	}
+}
+
+// giveUp skips a task if its vertex tolerates that, and otherwise fails the job.
+func (m *Machine) giveUp(t *task, why string) {
+	v := t.vertex
+	if (v.Skipped+1)*100 > v.ToleratedPercent*v.Tasks {
+		m.failJob("%s %s", t, why)
+		return
+	}
+	// Either every consumer has the task's output, or none has.
+	v.stale = v.stale || t.published
+	t.setSkipped(true)
+}
+
+func (m *Machine) failStalled(n *node) {
+	for _, a := range slices.Clone(n.running) {
+		if a.idleTicks++; a.blocked() {
+			a.idleTicks = 0
+		} else if a.idleTicks > m.config.ticks(m.config.ProgressTimeout) {
+			m.kill(a, fmt.Sprintf("%v made no progress on %s for %v", a.id(), n.name, m.config.ProgressTimeout))
+			m.countFailure(a)
+		}
+	}
+}
+
+// String names the task for a message.
+func (t *task) String() string {
+	return fmt.Sprintf("task %d of vertex %d (%s)", t.index, t.vertex.index, t.vertex.Name)
+}
+
+func without[T comparable](items []T, item T) []T {
+	return slices.DeleteFunc(items, func(other T) bool { return other == item })
+}

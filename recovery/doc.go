@@ -1,0 +1,11 @@
+// Package recovery turns failures into the least rerunning, for the master of
+// any engine. It launches nothing and has no network of its own.
+//
+// [Machine] holds the rules. It is a deterministic state machine over a job's
+// vertices and tasks: reports and ticks go in, and actions come out.
+//
+// [Master] and [Worker] are the two ends of a heartbeat that drives a machine
+// and survives the master. The engine carries a [Report] one way and [Orders]
+// the other, by any transport. An [Election] picks the master and stores its
+// snapshots, and a [Finder] leads workers and clients to it.
+package recovery
