@@ -1,0 +1,12 @@
+//go:build !linux
+
+package push_test
+
+import (
+	"os/exec"
+	"testing"
+)
+
+func wantSmallDisk(t *testing.T, _ *exec.Cmd) { t.Skip("a small disk needs Linux") }
+
+func mountSmallDisk(string) error { return nil }
