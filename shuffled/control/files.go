@@ -153,8 +153,7 @@ func roundTrip(transport http.RoundTripper, request *http.Request) (head, []byte
 		return head{}, nil, err
 	}
 	defer response.Body.Close()
-	const maxReply = 1 << 20
-	body, err := io.ReadAll(io.LimitReader(response.Body, maxReply))
+	body, err := io.ReadAll(io.LimitReader(response.Body, routes.MaxBody))
 	return head{response.StatusCode, response.Header}, body, err
 }
 

@@ -8,9 +8,11 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"strconv"
 	"time"
 
 	"github.com/shuffle/shuffle/internal/signed"
+	"github.com/shuffle/shuffle/shuffled/internal/routes"
 )
 
 // Remote returns a client for one application on the daemon whose --listen or
@@ -33,6 +35,8 @@ func Remote(address string, app App, tlsConfig *tls.Config) *AppClient {
 		}
 		signature := key.Sign(signed.Call{Method: request.Method, Target: target, Body: body}, time.Now())
 		request.Header.Set(signed.Header, signature)
+		length := signed.Call{Method: routes.LengthHeader, Target: target, Body: strconv.AppendInt(nil, int64(len(body)), 10)}
+		request.Header.Set(routes.LengthHeader, key.Sign(length, time.Now()))
 		response, reply, err := roundTrip(transport, request)
 		if err != nil {
 			return 0, nil, fmt.Errorf("calling the daemon at %s: %w", address, err)

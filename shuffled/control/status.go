@@ -29,6 +29,8 @@ type Status struct {
 	OpenFiles int `json:"open_files"`
 	// Spark is nil if Spark's port is off.
 	Spark *SparkStatus `json:"spark,omitempty"`
+	// Cluster is nil without peers.
+	Cluster *ClusterStatus `json:"cluster,omitempty"`
 
 	// NotReady says why the daemon cannot serve, and is empty if it can.
 	NotReady string `json:"not_ready,omitempty"`

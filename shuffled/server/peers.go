@@ -68,7 +68,12 @@ func (s *Server) joinCluster() (err error) {
 	if p == nil {
 		return errors.New("peers reach each other on the port for Hadoop's dialect, which is off")
 	}
+	var tezPort int
+	if tez := s.ports[hadoop.Tez]; tez != nil {
+		tezPort = tez.Listener.Addr().(*net.TCPAddr).Port
+	}
 	s.cluster, err = peers.New(peers.Config{
+		TezPort: tezPort,
 		Members: cfg.Peers, File: cfg.PeersFile, Advertise: cfg.Advertise, Bound: p.Listener.Addr().(*net.TCPAddr),
 		Secret: cfg.Secret, Encrypt: cfg.Encrypt, LostAfter: cfg.PeerTimeout, Failures: s.failures, Logger: s.cfg.Logger,
 		HasRoom: func() bool {
@@ -77,6 +82,9 @@ func (s *Server) joinCluster() (err error) {
 	})
 	if err != nil {
 		return fmt.Errorf("peers: %w", err)
+	}
+	if err := s.keepCopies(); err != nil {
+		return err
 	}
 	serve, refuse := p.Serve, p.Refuse
 	p.Serve = s.cluster.Share(s.cfg.IdleTimeout, func(conn *accept.Conn, silent bool) {

@@ -29,6 +29,7 @@ import (
 	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/peers"
 	"github.com/shuffle/shuffle/shuffled/internal/push"
+	"github.com/shuffle/shuffle/shuffled/internal/replica"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
 	"github.com/shuffle/shuffle/shuffled/internal/state"
@@ -61,7 +62,8 @@ type Server struct {
 	executors *executors.Registry
 	spark     *sparkPort // nil if it is off
 
-	cluster *peers.Cluster // nil without peers
+	cluster *peers.Cluster  // nil without peers
+	copies  *replica.Keeper // nil without peers
 
 	admin     *http.Server
 	adminLoop sync.WaitGroup
@@ -161,7 +163,7 @@ func (s *Server) start() error {
 	s.stopAccepting, s.close = sync.OnceFunc(s.group.StopAccepting), sync.OnceValue(s.release)
 	s.watch()
 	s.serveStatus()
-	s.admin = admin.NewServer(s.apps, s.cleaner, s.status, s.disks, cfg.Logger)
+	s.admin = admin.NewServer(s.adminConfig())
 	s.adminLoop.Go(func() {
 		if err := s.admin.Serve(adminListener); !errors.Is(err, http.ErrServerClosed) {
 			cfg.Logger.Error("the admin socket failed", "error", err)
@@ -209,7 +211,8 @@ func (s *Server) bind(dialect hadoop.Dialect, address string, listener *net.List
 		return fmt.Errorf("the %s socket is not a TCP socket", dialect)
 	}
 	frontend := hadoop.New(hadoop.Config{
-		Dialect: dialect, Port: bound.Port, Apps: s.apps, Store: s.store, Sender: s.sender, Failures: s.failures, Post: s.engine.Handle,
+		Dialect: dialect, Port: bound.Port, Apps: s.apps, Store: s.store, Sender: s.sender, Failures: s.failures,
+		Post: s.engine.Handle, BodyLimit: s.engine.BodyLimit,
 		TLS: s.tls, KeepAlive: s.cfg.KeepAlive, IdleTimeout: s.cfg.IdleTimeout, CheckOwner: s.cfg.CheckOwner, Other: s.routePush,
 	})
 	p := &port{frontend: frontend, Port: accept.Port{Listener: *listener, Serve: frontend.Serve, MaxConns: s.cfg.MaxConnections}}

@@ -25,6 +25,7 @@ func (s *Server) watch() {
 	loops.Go(func() { s.push.Run(ctx) })
 	if s.cluster != nil {
 		loops.Go(func() { s.cluster.Run(ctx) })
+		loops.Go(func() { s.copies.Run(ctx) })
 	}
 	go func() {
 		loops.Wait()
@@ -49,9 +50,9 @@ func (s *Server) loadCleanup() (err error) {
 	s.store.Watch(store.WatchConfig{Reserve: cfg.DiskReserve, Interval: cfg.DiskProbeInterval, Timeout: cfg.DiskTimeout, Changed: s.diskChanged})
 	s.cleaner, err = cleanup.New(cleanup.Config{
 		Apps: s.apps, Store: s.store, Executors: s.executors, Failures: s.failures, Logger: cfg.Logger,
-		Reachable: func() bool { return !s.group.Stopping() && !s.group.Crowded() },
+		Reachable: s.reachable,
 	})
-	s.engine = engine.New(s.apps, s.cleaner)
+	s.engine = engine.New(s.apps, s.answer)
 	return err
 }
 
@@ -103,6 +104,9 @@ func (s *Server) addHealth(status *control.Status) {
 	status.NotReady, status.Disks, status.DiskReserve = s.notReady(), s.disks(), s.cfg.DiskReserve
 	status.Applications, status.Cleanup = s.applications(), s.cleaner.Status()
 	status.Failures, status.Throughput = s.failures.Recent(), s.history.Samples()
+	if s.copies != nil {
+		status.Cluster = s.copies.Status()
+	}
 	status.Process.Goroutines = runtime.NumGoroutine()
 	status.Process.Panics, status.Process.Evictions = s.group.Incidents()
 }

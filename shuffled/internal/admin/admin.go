@@ -3,6 +3,7 @@
 package admin
 
 import (
+	"context"
 	"encoding/json"
 	"io"
 	"log/slog"
@@ -13,14 +14,10 @@ import (
 	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/adminsock"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
-	"github.com/shuffle/shuffle/shuffled/internal/cleanup"
 	"github.com/shuffle/shuffle/shuffled/internal/routes"
 )
 
-const (
-	maxBody     = 1 << 20
-	callTimeout = time.Minute
-)
+const callTimeout = time.Minute
 
 // Version returns the version that the Go toolchain stamped into this program.
 func Version() string {
@@ -30,29 +27,53 @@ func Version() string {
 	return "(devel)"
 }
 
+// Config is what the server is made of.
+type Config struct {
+	Apps   *apps.Registry
+	AddApp func(control.App) error
+	// Answer carries out one of the calls in package routes.
+	Answer func(route, id string, app *apps.App, body []byte) (status int, reply []byte)
+	Status func() control.Status
+	Disks  func() []control.DiskStatus
+	// Drain and CancelDrain are nil without peers.
+	Drain       func(context.Context) control.DrainStatus
+	CancelDrain func()
+	Logger      *slog.Logger
+}
+
 // NewServer returns the server for the socket.
-func NewServer(registry *apps.Registry, cleaner *cleanup.Cleaner, status func() control.Status, disks func() []control.DiskStatus, logger *slog.Logger) *http.Server {
-	h := handler{registry: registry, cleaner: cleaner}
+func NewServer(cfg Config) *http.Server {
+	h := handler(cfg)
 	mux := http.NewServeMux()
 	mux.HandleFunc("PUT "+adminsock.AppsRoute, h.addApp)
 	mux.HandleFunc("DELETE "+adminsock.AppsRoute, h.removeApp)
 	mux.HandleFunc("GET "+adminsock.AppsRoute, h.listApps)
-	mux.HandleFunc("GET "+adminsock.StatusRoute, func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, status()) })
-	mux.HandleFunc("GET "+adminsock.DisksRoute, func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, disks()) })
+	mux.HandleFunc("GET "+adminsock.StatusRoute, func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, cfg.Status()) })
+	mux.HandleFunc("GET "+adminsock.DisksRoute, func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, cfg.Disks()) })
+	mux.HandleFunc("PUT "+adminsock.DrainRoute, h.drain)
+	mux.HandleFunc("DELETE "+adminsock.DrainRoute, h.drain)
 	for _, route := range routes.All {
 		mux.HandleFunc("POST "+route, h.manageFiles)
 	}
 	return &http.Server{
-		Handler:      http.MaxBytesHandler(mux, maxBody),
+		Handler:      http.MaxBytesHandler(mux, routes.MaxBody),
 		ReadTimeout:  callTimeout,
 		WriteTimeout: callTimeout,
-		ErrorLog:     slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
+		ErrorLog:     slog.NewLogLogger(cfg.Logger.Handler(), slog.LevelWarn),
 	}
 }
 
-type handler struct {
-	registry *apps.Registry
-	cleaner  *cleanup.Cleaner
+type handler Config
+
+func (h handler) drain(w http.ResponseWriter, r *http.Request) {
+	switch {
+	case h.Drain == nil:
+		http.Error(w, "it has no peers to move its outputs to", http.StatusConflict)
+	case r.Method == http.MethodDelete:
+		h.CancelDrain()
+	default:
+		writeJSON(w, h.Drain(r.Context()))
+	}
 }
 
 func (h handler) addApp(w http.ResponseWriter, r *http.Request) {
@@ -63,13 +84,13 @@ func (h handler) addApp(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "malformed registration: "+err.Error(), http.StatusBadRequest)
 		return
 	}
-	if err := h.registry.Add(app); err != nil {
+	if err := h.AddApp(app); err != nil {
 		http.Error(w, err.Error(), http.StatusUnprocessableEntity)
 	}
 }
 
 func (h handler) removeApp(w http.ResponseWriter, r *http.Request) {
-	if err := h.registry.Remove(r.URL.Query().Get("id")); err != nil {
+	if err := h.Apps.Remove(r.URL.Query().Get("id")); err != nil {
 		http.Error(w, err.Error(), http.StatusInternalServerError)
 	}
 }
@@ -81,14 +102,14 @@ func (h handler) manageFiles(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	id := r.URL.Query().Get("app")
-	status, reply := h.cleaner.Answer(r.URL.Path, id, h.registry.Get([]byte(id)), body)
+	status, reply := h.Answer(r.URL.Path, id, h.Apps.Get([]byte(id)), body)
 	w.WriteHeader(status)
 	_, _ = w.Write(reply) // It fails only if the client has left.
 }
 
 func (h handler) listApps(w http.ResponseWriter, _ *http.Request) {
 	list := []control.App{}
-	for _, app := range h.registry.List() {
+	for _, app := range h.Apps.List() {
 		list = append(list, control.App{ID: app.ID, User: app.User, MemoryOnly: app.MemoryOnly, Lease: app.Lease()})
 	}
 	writeJSON(w, list)

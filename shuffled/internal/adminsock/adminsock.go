@@ -23,6 +23,8 @@ const (
 	StatusRoute = "/v1/status"
 	// DisksRoute takes GET.
 	DisksRoute = "/v1/disks"
+	// DrainRoute takes PUT and DELETE.
+	DrainRoute = "/v1/drain"
 )
 
 // maxAddress is the longest socket path that every supported system takes.

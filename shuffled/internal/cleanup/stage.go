@@ -1,6 +1,7 @@
 package cleanup
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -8,6 +9,7 @@ import (
 	"github.com/shuffle/shuffle/internal/layout"
 	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
+	"github.com/shuffle/shuffle/shuffled/internal/store"
 )
 
 // ErrBadStage means that a stage's description selects nothing safely.
@@ -23,7 +25,7 @@ func (c *Cleaner) DeleteStage(app *apps.App, stage control.Stage) error {
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrBadStage, err)
 	}
-	if err := c.cfg.Store.RemoveContext(c.alive, dir, match); err != nil {
+	if err := cmp.Or(c.cfg.Store.DeleteCopies(app.ID, copiesOf(stage)), c.cfg.Store.RemoveContext(c.alive, dir, match)); err != nil {
 		c.report(app.ID, err)
 		return err
 	}
@@ -47,4 +49,17 @@ func selectStage(appDir string, stage control.Stage) (dir string, match func(nam
 		rest, ok := strings.CutPrefix(name, stage.Name)
 		return ok && (rest == "" || stem != stage.Name || strings.IndexByte(separators, rest[0]) >= 0)
 	}, layout.CheckName("stage's name", stage.Name)
+}
+
+// copiesOf selects among copies what selectStage does among directories.
+func copiesOf(stage control.Stage) store.Selection {
+	name := layout.OutputsDir(cmp.Or(stage.DAG, layout.NoDAG)) + "/" + stage.Name
+	if stage.Name == "" || strings.TrimRight(name, separators) != name {
+		return store.Selection{Prefixes: []string{name}}
+	}
+	copies := store.Selection{Names: []string{name}}
+	for _, separator := range separators {
+		copies.Prefixes = append(copies.Prefixes, name+string(separator))
+	}
+	return copies
 }

@@ -7,7 +7,9 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
+	"net/url"
 	"slices"
+	"strconv"
 	"sync"
 	"time"
 
@@ -15,19 +17,21 @@ import (
 
 	"github.com/shuffle/shuffle/internal/signed"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
-	"github.com/shuffle/shuffle/shuffled/internal/cleanup"
 	"github.com/shuffle/shuffle/shuffled/internal/routes"
 )
 
 // maxRemembered bounds one application's deletes whose signatures have not expired.
 const maxRemembered = 16384
 
-var errTooMany = fmt.Errorf("the application has made %d deletes in the last minutes, which is the limit", maxRemembered)
+var errTooMany = fmt.Errorf("the application has made %d deletes and notes in the last minutes, which is the limit", maxRemembered)
+
+// Answer carries out one of the calls in package routes, once it is authenticated.
+type Answer func(route, id string, app *apps.App, body []byte) (status int, reply []byte)
 
 // Frontend is safe for concurrent use.
 type Frontend struct {
-	apps    *apps.Registry
-	cleaner *cleanup.Cleaner
+	apps     *apps.Registry
+	carryOut Answer
 
 	mu     sync.Mutex
 	seen   map[string]map[[macLength]byte]time.Time // by application: the deletes, and when each expires
@@ -38,8 +42,8 @@ type Frontend struct {
 const macLength = 32
 
 // New returns a front end.
-func New(registry *apps.Registry, cleaner *cleanup.Cleaner) *Frontend {
-	return &Frontend{apps: registry, cleaner: cleaner, seen: map[string]map[[macLength]byte]time.Time{}}
+func New(registry *apps.Registry, answer Answer) *Frontend {
+	return &Frontend{apps: registry, carryOut: answer, seen: map[string]map[[macLength]byte]time.Time{}}
 }
 
 // Handle answers a POST, unless its route is none of ours.
@@ -67,7 +71,7 @@ func (f *Frontend) answer(ctx *fasthttp.RequestCtx, route string) (status int, r
 	header := string(ctx.Request.Header.Peek(signed.Header))
 	call := signed.Call{Method: string(ctx.Method()), Target: string(ctx.Request.Header.RequestURI()), Body: ctx.PostBody()}
 	expires, err := key.Verify(header, call, time.Now())
-	if err == nil && route != routes.Renew {
+	if err == nil && !slices.Contains(routes.Repeatable, route) {
 		err = f.remember(app.ID, header, expires)
 	}
 	if errors.Is(err, errTooMany) {
@@ -75,9 +79,33 @@ func (f *Frontend) answer(ctx *fasthttp.RequestCtx, route string) (status int, r
 	} else if err != nil {
 		return http.StatusUnauthorized, fmt.Appendf(nil, "%s: %v", app.ID, err)
 	}
-	status, reply = f.cleaner.Answer(route, app.ID, app, call.Body)
+	status, reply = f.carryOut(route, app.ID, app, call.Body)
 	ctx.Response.Header.Set(signed.ReplyHeader, key.SignReply(header, reply))
 	return status, reply
+}
+
+// BodyLimit makes room for a note, but only for a caller that has signed its length.
+func (f *Frontend) BodyLimit(head *fasthttp.RequestHeader) (limit fasthttp.RequestConfig) {
+	if !head.IsPost() {
+		return limit
+	}
+	target, err := url.ParseRequestURI(string(head.RequestURI()))
+	if err != nil || target.Path != routes.PutNote {
+		return limit
+	}
+	app := f.apps.Get([]byte(target.Query().Get("app")))
+	if app == nil {
+		return limit
+	}
+	key, err := signed.DeriveKey(app.Secret(), signed.Engine)
+	if err == nil {
+		call := signed.Call{Method: routes.LengthHeader, Target: string(head.RequestURI()), Body: strconv.AppendInt(nil, int64(head.ContentLength()), 10)}
+		_, err = key.Verify(string(head.Peek(routes.LengthHeader)), call, time.Now())
+	}
+	if err == nil {
+		limit.MaxRequestBodySize = routes.MaxBody
+	}
+	return limit
 }
 
 // remember refuses a delete that it has seen before, which could take the outputs of a stage that was run again.

@@ -131,12 +131,14 @@ func (r *reply) add(id []byte) *refusal {
 }
 
 func (r *reply) load(id string) (*store.Output, error) {
-	dir := r.app.Dir + "/" + layout.OutputsDir(r.request.dag) + "/" + id + "/"
+	name := layout.OutputsDir(r.request.dag) + "/" + id
+	dir := r.app.Dir + "/" + name + "/"
 	spec := store.Spec{
 		Index:     store.Path{Name: dir + layout.IndexFile},
 		Data:      store.Path{Name: dir + layout.DataFile},
 		ReadIndex: format.ReadIndex,
 		App:       r.app.ID,
+		Name:      name,
 	}
 	if r.frontend.cfg.CheckOwner {
 		uid, err := r.app.UID()

@@ -47,6 +47,8 @@ type Config struct {
 	Post func(*fasthttp.RequestCtx) bool
 	// Other is offered each request first, for another protocol that shares the port.
 	Other func(*fasthttp.RequestCtx, *accept.Conn, *send.Conn) bool
+	// BodyLimit may allow a POST a longer body than a head may be.
+	BodyLimit func(*fasthttp.RequestHeader) fasthttp.RequestConfig
 	// TLS is nil for plain HTTP.
 	TLS *tls.Config
 	// KeepAlive keeps connections open even for requests that do not ask.
@@ -73,6 +75,7 @@ func New(cfg Config) *Frontend {
 	}
 	f.http = &fasthttp.Server{
 		Handler:                      f.handle,
+		HeaderReceived:               cfg.BodyLimit,
 		ErrorHandler:                 f.handleUnparsed,
 		ConnState:                    trackRequests,
 		ReadBufferSize:               maxRequestHead,

@@ -41,8 +41,10 @@ type Config struct {
 	// Advertise is this daemon's address among them. By default it is found from Bound.
 	Advertise string
 	// Bound is the address of the port that carries the links.
-	Bound  *net.TCPAddr
-	Secret []byte
+	Bound *net.TCPAddr
+	// TezPort is passed on in [Vitals].
+	TezPort int
+	Secret  []byte
 	// Encrypt encrypts every stream to and from this daemon.
 	Encrypt bool
 	// LostAfter is how long a member may be silent before it counts as [Lost].
@@ -199,6 +201,12 @@ func (c *Cluster) Members() []Peer {
 	return list
 }
 
+// HearsHalf reports whether at least half the members are up. If fewer are, it is probably this daemon that is cut off.
+func (c *Cluster) HearsHalf() bool {
+	members := c.Members()
+	return 2*len(slices.DeleteFunc(slices.Clone(members), func(p Peer) bool { return p.State != Up })) >= len(members)
+}
+
 // Member returns the canonical form of an address, or [ErrNotMember].
 func (c *Cluster) Member(address string) (string, error) {
 	m, err := c.find(address)
@@ -279,7 +287,10 @@ func (c *Cluster) NoteLoss() { c.losses.Add(1) }
 func (c *Cluster) SetDigest(digest uint64) { c.digest.Store(digest) }
 
 func (c *Cluster) vitals() Vitals {
-	return Vitals{Incarnation: c.incarnation, Losses: c.losses.Load(), Digest: c.digest.Load(), Draining: c.Draining(), HasRoom: c.cfg.HasRoom()}
+	return Vitals{
+		Incarnation: c.incarnation, Losses: c.losses.Load(), Digest: c.digest.Load(),
+		Draining: c.Draining(), HasRoom: c.cfg.HasRoom(), TezPort: c.cfg.TezPort,
+	}
 }
 
 func (c *Cluster) report(message, kind, peer string, err error) {

@@ -34,6 +34,8 @@ type Vitals struct {
 	// Digest sums up the state that all members share, so that two can tell that they differ.
 	Digest   uint64 `json:"digest"`
 	Draining bool   `json:"draining"`
+	// TezPort is where it speaks Tez's dialect, or 0.
+	TezPort int `json:"tez_port,omitempty"`
 	// HasRoom is false if every disk is sick or below its reserve.
 	HasRoom bool `json:"has_room"`
 }

@@ -18,7 +18,7 @@ const (
 )
 
 // All lists the routes.
-var All = []string{Renew, DeleteApp, DeleteStage}
+var All = append([]string{Renew, DeleteApp, DeleteStage}, Copies...)
 
 // StatusUnknownApp is the reply for an application that is not registered. A
 // 404 could also come from a server that lacks the route.

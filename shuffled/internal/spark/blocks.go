@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
+	"math"
 
 	"github.com/shuffle/shuffle/format"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
@@ -98,26 +100,37 @@ func (c *conn) loadWhole(e *executors.Executor, key, name string) (piece, error)
 	return whole(output), nil
 }
 
-func (c *conn) load(e *executors.Executor, key, index, data string, read func(string, io.ReaderAt, int64) (format.Index, error)) (*store.Output, error) {
-	indexPath, _, indexErr := e.Locate(index)
-	dataPath, dir, dataErr := e.Locate(data)
-	if err := cmp.Or(indexErr, dataErr); err != nil {
+// indexReader is the type of [store.Spec].ReadIndex.
+type indexReader = func(string, io.ReaderAt, int64) (format.Index, error)
+
+func (c *conn) load(e *executors.Executor, key, index, data string, read indexReader) (*store.Output, error) {
+	spec, err := c.cfg.spec(e, index, data, read)
+	if err != nil {
 		return nil, err
-	}
-	spec := store.Spec{Index: indexPath, Data: dataPath, ReadIndex: read, App: e.App}
-	if c.cfg.CheckOwner {
-		uid, err := c.owner(e, dir)
-		if err != nil {
-			return nil, err
-		}
-		spec.Owner = &uid
 	}
 	return c.cfg.Store.Load(key, spec)
 }
 
+func (cfg *Config) spec(e *executors.Executor, index, data string, read indexReader) (store.Spec, error) {
+	indexPath, _, indexErr := e.Locate(index)
+	dataPath, dir, dataErr := e.Locate(data)
+	spec := store.Spec{Index: indexPath, Data: dataPath, ReadIndex: read, App: e.App}
+	if index != data {
+		spec.Name = copyName(e, index)
+	}
+	if err := cmp.Or(indexErr, dataErr); err != nil || !cfg.CheckOwner {
+		return spec, err
+	}
+	uid, err := cfg.owner(e, dir)
+	if spec.Owner = &uid; errors.Is(err, fs.ErrNotExist) {
+		uid, err = math.MaxUint32, nil // No file has this owner, but a copy needs none.
+	}
+	return spec, err
+}
+
 // owner returns who must own the executor's files in dir.
-func (c *conn) owner(e *executors.Executor, dir store.Path) (uint32, error) {
-	app := c.cfg.Apps.Get([]byte(e.App))
+func (cfg *Config) owner(e *executors.Executor, dir store.Path) (uint32, error) {
+	app := cfg.Apps.Get([]byte(e.App))
 	if app == nil {
 		info, err := dir.StatDir()
 		return info.Owner, err

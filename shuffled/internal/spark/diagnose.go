@@ -46,6 +46,8 @@ func (c *conn) diagnose(app []byte, r *frame.Reader) ([]byte, error) {
 	case checksums[algorithm] == nil:
 		return []byte{tagCorruptionCause, causeUnsupported}, nil
 	}
+	// The reader fetches again after some answers, and must then get a good copy.
+	defer c.cfg.Store.Suspect(e.App, copyName(e, mapFile(list.shuffle, b.owner, "data")))
 	stored, err := c.storedChecksum(e, mapFile(list.shuffle, b.owner, "checksum."+algorithm), b.first)
 	if err != nil {
 		return []byte{tagCorruptionCause, causeUnknown}, nil //nolint:nilerr // Checksum files are optional.

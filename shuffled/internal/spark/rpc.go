@@ -143,10 +143,18 @@ func (c *conn) removeBlocks(app []byte, r *frame.Reader) ([]byte, error) {
 	removed := 0
 	for ; count > 0; count -= batchSize {
 		var files []store.Path
+		var copies store.Selection
 		for range min(count, batchSize) {
-			if file, _, err := e.Locate(string(names.Bytes())); err == nil {
+			name := string(names.Bytes())
+			if file, _, err := e.Locate(name); err == nil {
 				files = append(files, file)
 			}
+			if output := copyName(e, name); output != "" {
+				copies.Names = append(copies.Names, output)
+			}
+		}
+		if err := c.cfg.Store.DeleteCopies(e.App, copies); err != nil {
+			return nil, fmt.Errorf("%w: %w", err, errRetry)
 		}
 		n, err := c.cfg.Store.Unlink(files)
 		if removed += n; mayPass(err) {

@@ -37,6 +37,8 @@ type Spec struct {
 	Owner *uint32
 	// App is whose turns on the disk the files' reads take.
 	App string
+	// Name is the output's among the application's, the same on every daemon. One without a name has no copies.
+	Name string
 }
 
 // Output is an index and the data file of the same generation. What it says of them never changes.

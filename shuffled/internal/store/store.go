@@ -45,6 +45,8 @@ type Store struct {
 	seed  maphash.Seed
 	loads singleflight.Group
 	epoch time.Time
+	// copies is nil in a daemon without peers.
+	copies Copies
 
 	shortcuts shortcuts
 
@@ -151,7 +153,7 @@ func (s *Store) Load(key string, spec Spec) (*Output, error) {
 			return output, nil // A load ended after the caller looked.
 		}
 		s.misses.Add(1)
-		output, err := s.read(spec)
+		output, err := s.readOrRestore(spec)
 		if err == nil {
 			output.key, output.hash = key, maphash.String(s.seed, key)
 			s.cache.Set(output.hash, output, output.cost())

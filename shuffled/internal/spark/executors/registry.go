@@ -32,6 +32,7 @@ type Registry struct {
 	cfg    Config
 	bounds bounds
 	table  state.Table[Registration]
+	keep   func(app string) bool // see KeepWhile
 
 	changing sync.Mutex // orders changes, on disk and in memory alike, and guards the next two
 	serial   uint64
