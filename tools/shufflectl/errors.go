@@ -6,6 +6,7 @@ import (
 	"io/fs"
 
 	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/push"
 )
 
 // The exit codes.
@@ -29,12 +30,13 @@ var errClosedPipe = errors.New("standard output was closed")
 
 func exitCode(err error) int {
 	_, usage := errors.AsType[usageError](err)
+	_, lost := errors.AsType[*push.RerunError](err)
 	switch {
 	case err == nil:
 		return exitDone
 	case usage:
 		return exitUsage
-	case errors.Is(err, errReported), isUnreadableData(err):
+	case errors.Is(err, errReported), isUnreadableData(err), lost:
 		return exitBadData
 	default:
 		return exitError

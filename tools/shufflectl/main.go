@@ -21,6 +21,7 @@ type commands struct {
 	Dirs    dirsCommand    `cmd:"" help:"List the local directories that take new data, the roomiest first."`
 	Write   writeCommand   `cmd:"" help:"Turn key<TAB>value lines into a map output."`
 	Fetch   fetchCommand   `cmd:"" help:"Fetch a partition from many maps, and print its records in key order."`
+	Push    pushCommand    `cmd:"" help:"Run a pushed shuffle: coordinate, write, commit and read."`
 	Inspect inspectCommand `cmd:"" help:"List the partitions of a map output on disk."`
 	Verify  verifyCommand  `cmd:"" help:"Check every byte of a map output on disk."`
 	Cat     catCommand     `cmd:"" help:"Print the records of a map output on disk."`

@@ -15,6 +15,13 @@ type tlsFlags struct {
 	TLSKey  string `name:"tls-key" placeholder:"FILE" help:"PEM file of the client certificate's key."`
 }
 
+func (f tlsFlags) check() error {
+	if (f.TLSCert == "") != (f.TLSKey == "") {
+		return errors.New("--tls-cert and --tls-key go together")
+	}
+	return nil
+}
+
 // tlsConfig returns nil for connections in the clear.
 func (f tlsFlags) tlsConfig() (*tls.Config, error) {
 	if f == (tlsFlags{}) {
