@@ -2,6 +2,8 @@ package producer
 
 import (
 	"context"
+	"errors"
+	"io/fs"
 	"log/slog"
 	"sync/atomic"
 	"time"
@@ -22,21 +24,32 @@ const (
 type note struct {
 	notes Notes
 	name  string
+	// used says that this attempt has seen the note, or tried to put it.
+	used bool
 }
 
 func (n *note) get(ctx context.Context) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, noteTimeout)
 	defer cancel()
-	return n.notes.Note(ctx, n.name)
+	data, err := n.notes.Note(ctx, n.name)
+	n.used = n.used || !errors.Is(err, fs.ErrNotExist)
+	return data, err
 }
 
 func (n *note) put(ctx context.Context, data []byte) error {
 	ctx, cancel := context.WithTimeout(ctx, noteTimeout)
 	defer cancel()
+	n.used = true
 	return n.notes.PutNote(ctx, n.name, data)
 }
 
 func (n *note) delete(ctx context.Context) error {
+	// A short map seldom has a note, and to look is cheaper than a durable delete.
+	if !n.used {
+		if _, err := n.get(ctx); errors.Is(err, fs.ErrNotExist) {
+			return nil
+		}
+	}
 	ctx, cancel := context.WithTimeout(ctx, noteTimeout)
 	defer cancel()
 	return n.notes.DeleteNote(ctx, n.name)

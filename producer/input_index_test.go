@@ -181,6 +181,20 @@ func TestBrokenPeersNeitherFailNorStallAMap(t *testing.T) {
 	}
 }
 
+func TestShortMapDeletesANoteOnlyIfAnotherAttemptLeftOne(t *testing.T) {
+	notes := &memoryNotes{}
+	m := newTestTask(t, newInput(10, 1, oneIn(2)), 0, notes)
+	if m.finish(); notes.puts+notes.deletes > 0 {
+		t.Errorf("%d puts and %d deletes", notes.puts, notes.deletes)
+	}
+	other := *m
+	other.config.Dir, other.task.CheckpointEvery = t.TempDir(), 1
+	check(t, m.attempt(func(int) bool { other.failAt(9); return true }))
+	if m.expectNothingSaved(); notes.puts == 0 {
+		t.Error("the other attempt left no note")
+	}
+}
+
 func TestCopyInFlightCannotOutliveTheCommit(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		delays := make(chan time.Duration, 3)

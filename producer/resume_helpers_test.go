@@ -17,9 +17,9 @@ import (
 
 // memoryNotes stands in for a daemon's peers.
 type memoryNotes struct {
-	mu    sync.Mutex
-	notes map[string][]byte
-	puts  int
+	mu            sync.Mutex
+	notes         map[string][]byte
+	puts, deletes int
 	// fault, if set, comes before every call.
 	fault func(ctx context.Context) error
 }
@@ -51,7 +51,7 @@ func (m *memoryNotes) Note(ctx context.Context, name string) (data []byte, err e
 }
 
 func (m *memoryNotes) DeleteNote(ctx context.Context, name string) error {
-	return m.call(ctx, func() { delete(m.notes, name) })
+	return m.call(ctx, func() { delete(m.notes, name); m.deletes++ })
 }
 
 // only returns the one note, which the caller may change in place, or nil.

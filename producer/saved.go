@@ -56,7 +56,7 @@ func newSavedWork(d disk, config *Config, task *Task, opaque bool) *savedWork {
 	s := &savedWork{fingerprint: task.fingerprint(config, opaque), logger: task.Logger}
 	s.checkpoints = newCheckpointDir(d, filepath.Join(config.Dir, config.outputsDir(), "."+name), s.fingerprint, s.logger)
 	if task.Notes != nil {
-		s.note, s.index = &note{task.Notes, name}, &indexBuilder{}
+		s.note, s.index = &note{notes: task.Notes, name: name}, &indexBuilder{}
 	}
 	return s
 }
