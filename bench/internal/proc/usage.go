@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"syscall"
 	"time"
 )
 
@@ -13,6 +14,8 @@ import (
 type Usage struct {
 	// CPU is user and system time together.
 	CPU time.Duration
+	// Compiling is the part of CPU that a JVM's just-in-time compilers took.
+	Compiling time.Duration
 	// PeakRSS is the most bytes resident since the start, or since [Process.ResetPeak].
 	PeakRSS int64
 	// DeviceBytes were read from storage, as opposed to the page cache.
@@ -36,10 +39,41 @@ func (p *Process) Usage() (Usage, error) {
 			return Usage{}, p.Explain(err)
 		}
 		total.CPU += cpu
+		total.Compiling += compileTime(pid)
 		total.PeakRSS += peakKiB << 10
 		total.DeviceBytes += read
 	}
 	return total, nil
+}
+
+// Since returns what was used after an earlier reading. The peak stays as it is.
+func (u Usage) Since(before Usage) Usage {
+	u.CPU -= before.CPU
+	u.Compiling = max(0, u.Compiling-before.Compiling) // A JVM ends compiler threads that it no longer needs.
+	u.DeviceBytes -= before.DeviceBytes
+	return u
+}
+
+// compileTime adds up the CPU time of HotSpot's compiler threads, which it knows by their names.
+func compileTime(pid int) (total time.Duration) {
+	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*", pid)) // The pattern is well formed.
+	for _, thread := range threads {
+		// A thread that has just ended counts for nothing.
+		if name, _ := os.ReadFile(thread + "/comm"); strings.Contains(string(name), " Compiler") {
+			var ran int64
+			stats, _ := os.ReadFile(thread + "/schedstat")
+			_, _ = fmt.Sscan(string(stats), &ran)
+			total += time.Duration(ran)
+		}
+	}
+	return total
+}
+
+// OwnCPU returns this process's user and system time.
+func OwnCPU() time.Duration {
+	var own syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &own) // It fails only on bad arguments.
+	return time.Duration(own.Utime.Nano() + own.Stime.Nano())
 }
 
 // ResetPeak lowers the program's peak RSS to what is resident now.

@@ -27,6 +27,10 @@ const (
 	FirstByte   Measure = "first byte, ms"
 	RecordRate  Measure = "million records/s"
 	CPU         Measure = "CPU s"
+	// ClientCPUPerGB shows how much of a shared machine the client took.
+	ClientCPUPerGB Measure = "client's CPU s/GB"
+	// Compiling is the share of a JVM's CPU time that went to its just-in-time compilers.
+	Compiling Measure = "share compiling"
 )
 
 // HigherIsBetter reports whether the measure is a rate, as opposed to a cost.

@@ -32,7 +32,6 @@ const (
 	// Hadoop's reducer has one request under way to each host, and five in all.
 	reduceHosts   = 5
 	mapPartitions = 100
-	sideWarmUps   = 2
 )
 
 var sides = []side{
@@ -121,7 +120,10 @@ type workers struct {
 func (s *suite) compareWorkers(ctx context.Context, side side, w workers) error {
 	names, commands := []string{side.library}, []*exec.Cmd{exec.Command(s.Setup.Self, append([]string{w.command}, w.args...)...)}
 	if slices.Contains(s.servers, servers.Hadoop) {
-		names, commands = append(names, string(servers.Hadoop)), append(commands, s.Setup.Java("hadoop", w.javaClass, w.args...))
+		java := s.Setup.Java("hadoop", w.javaClass, w.args...)
+		// A worker collects its garbage between runs, which must not cost it the heap that it has grown.
+		java.Args = slices.Insert(java.Args, 1, "-XX:MaxHeapFreeRatio=100")
+		names, commands = append(names, string(servers.Hadoop)), append(commands, java)
 	}
 	var contenders []contender
 	for i, cmd := range commands {
@@ -130,12 +132,11 @@ func (s *suite) compareWorkers(ctx context.Context, side side, w workers) error 
 			return err
 		}
 		defer worker.Stop()
-		for range sideWarmUps {
-			if _, err := w.round(ctx, worker); err != nil {
-				return fmt.Errorf("%s, %s: %w", side.name, names[i], err)
-			}
+		c := contender{names[i], func() (report.Sample, error) { return w.round(ctx, worker) }}
+		if err := s.warmUp(c); err != nil {
+			return fmt.Errorf("%s, %s: %w", side.name, c.name, err)
 		}
-		contenders = append(contenders, contender{names[i], func() (report.Sample, error) { return w.round(ctx, worker) }})
+		contenders = append(contenders, c)
 	}
 	return s.compare(&report.Workload{
 		Name:  side.name,
@@ -159,6 +160,7 @@ func (w workers) round(ctx context.Context, worker *task.Worker) (report.Sample,
 	return report.Sample{
 		report.RecordRate: float64(got.Records) / 1e6 / outcome.Seconds,
 		report.CPU:        usage.CPU.Seconds(),
+		report.Compiling:  compilingShare(usage),
 		report.PeakRSS:    float64(usage.PeakRSS) / float64(mib),
 	}, nil
 }

@@ -15,9 +15,6 @@ import (
 	"github.com/shuffle/shuffle/bench/internal/servers"
 )
 
-// A JVM's warm-up, in rounds: before its first workload, and before each other one.
-const firstWarmUp, laterWarmUp = 20, 3
-
 func (s *suite) runTransfers(ctx context.Context) error {
 	chosen := s.transfers()
 	if len(chosen) == 0 {
@@ -43,17 +40,15 @@ func (s *suite) runTransfers(ctx context.Context) error {
 		target.Secret = s.Setup.Secret
 		targets[name] = target
 	}
-	jvmWarmUp := firstWarmUp * s.Duration
 	for _, t := range chosen {
-		if err := s.runTransfer(ctx, t, targets, jvmWarmUp); err != nil {
+		if err := s.runTransfer(ctx, t, targets); err != nil {
 			return err
 		}
-		jvmWarmUp = laterWarmUp * s.Duration
 	}
 	return nil
 }
 
-func (s *suite) runTransfer(ctx context.Context, t transfer, targets map[servers.Name]load.Target, jvmWarmUp time.Duration) error {
+func (s *suite) runTransfer(ctx context.Context, t transfer, targets map[servers.Name]load.Target) error {
 	plan := load.NewPlan(t.Pattern)
 	// However slow a server is, it has seen every map before it is measured.
 	everyMap := load.Pattern{Data: t.Data, Batch: t.Batch, Connections: 4, Once: true}
@@ -63,20 +58,17 @@ func (s *suite) runTransfer(ctx context.Context, t transfer, targets map[servers
 		if t.Reconnect && name.Protocol() == load.Spark {
 			continue // Spark's clients always keep their connections.
 		}
-		warmUp := s.Duration / 2
-		if name.Stock() {
-			warmUp = jvmWarmUp
-		}
+		c := contender{string(name), func() (report.Sample, error) {
+			return s.measureRound(ctx, t, plan, name, targets[name])
+		}}
 		_, err := load.NewPlan(everyMap).Run(ctx, targets[name], time.Hour)
 		if err == nil {
-			_, err = s.fetchRound(ctx, t, plan, targets[name], warmUp)
+			err = s.warmUp(c)
 		}
 		if err != nil {
 			return fmt.Errorf("%s, %s: %w", t.name, name, err)
 		}
-		contenders = append(contenders, contender{string(name), func() (report.Sample, error) {
-			return s.measureRound(ctx, t, plan, name, targets[name])
-		}})
+		contenders = append(contenders, c)
 	}
 	return s.compare(t.describe(), contenders)
 }
@@ -91,20 +83,25 @@ func (s *suite) measureRound(ctx context.Context, t transfer, plan *load.Plan, n
 	if err := s.host.Usage(name, &before); err != nil {
 		return nil, err
 	}
+	clientBefore := proc.OwnCPU()
 	totals, err := s.fetchRound(ctx, t, plan, target, s.Duration)
+	client := proc.OwnCPU() - clientBefore
 	if err != nil {
 		return nil, err
 	}
 	if err := s.host.Usage(name, &after); err != nil {
 		return nil, err
 	}
+	used := after.Since(before)
 	seconds, gigabytes := totals.Elapsed.Seconds(), float64(totals.Bytes)/1e9
 	sample := report.Sample{
-		report.SegmentRate: float64(totals.Segments) / seconds,
-		report.ByteRate:    gigabytes / seconds,
-		report.CPUPerGB:    (after.CPU - before.CPU).Seconds() / gigabytes,
-		report.PeakRSS:     float64(after.PeakRSS) / float64(mib),
-		report.DeviceShare: float64(after.DeviceBytes-before.DeviceBytes) / float64(totals.Bytes),
+		report.SegmentRate:    float64(totals.Segments) / seconds,
+		report.ByteRate:       gigabytes / seconds,
+		report.CPUPerGB:       used.CPU.Seconds() / gigabytes,
+		report.ClientCPUPerGB: client.Seconds() / gigabytes,
+		report.Compiling:      compilingShare(used),
+		report.PeakRSS:        float64(used.PeakRSS) / float64(mib),
+		report.DeviceShare:    float64(used.DeviceBytes) / float64(totals.Bytes),
 	}
 	if n := len(totals.Latencies); n > 0 {
 		slices.Sort(totals.Latencies)

@@ -84,6 +84,5 @@ func (w *Worker) Run(ctx context.Context) (Outcome, proc.Usage, error) {
 		return Outcome{}, proc.Usage{}, w.Explain(fmt.Errorf("the task gave no outcome: %w", err))
 	}
 	usage, err := w.Usage()
-	usage.CPU -= before.CPU
-	return outcome, usage, err
+	return outcome, usage.Since(before), err
 }

@@ -46,6 +46,7 @@ public final class Worker {
       long start = System.nanoTime();
       String members = task.call();
       double seconds = (System.nanoTime() - start) / 1e9;
+      System.gc(); // A task starts with no garbage from the one before.
       System.out.println("{\"seconds\":" + seconds + "," + members + "}");
     }
   }
