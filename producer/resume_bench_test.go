@@ -111,12 +111,13 @@ func (f *filterMap) run(b *testing.B, task *Task, stop int64) time.Duration {
 }
 
 // BenchmarkResume reports times as percentages of a plain run of the same map.
+// The index goes to two real daemons in this process, whose work counts too.
 // Each round runs every variant, and the figure is the median of the rounds' ratios.
 func BenchmarkResume(b *testing.B) {
 	f := newFilterMap(b)
 	checkpoints := Task{ID: "filter", Input: f.input.Name(), Mapper: "filter"}
 	indexed := checkpoints
-	indexed.Notes = &memoryNotes{}
+	indexed.Notes = startPeers(b, 2)[0].app()
 	const ninetyPercent = filterLines * filterLineSize * 9 / 10
 	variants := []struct {
 		name string
@@ -134,7 +135,7 @@ func BenchmarkResume(b *testing.B) {
 			return f.run(b, &indexed, endOfInput)
 		}},
 	}
-	for _, perMille := range []int{1, 10, 100, 999} {
+	for _, perMille := range []int{10, 100, 999} {
 		b.Run(fmt.Sprintf("keep-%g%%", float64(perMille)/10), func(b *testing.B) {
 			f.threshold = fmt.Appendf(nil, "%03d", perMille)
 			// Clearing a buffer far larger than the output would slow only the plain runs.

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net/http"
 
 	"github.com/shuffle/shuffle/internal/layout"
@@ -13,14 +14,20 @@ import (
 )
 
 var (
-	// ErrNotFound means that there is no such output or note.
-	ErrNotFound = errors.New("not found")
+	// ErrNotFound means that there is no such output or note. It also matches
+	// [fs.ErrNotExist], for packages that take notes through an interface.
+	ErrNotFound error = notFoundError{}
 	// ErrTooFewCopies means that an output or a note is stored, but on fewer daemons than
 	// it should be. They keep trying, and the call may be repeated to wait for that.
 	ErrTooFewCopies = errors.New("too few copies")
 	// ErrNoPeers means that the call needs a daemon that has peers.
 	ErrNoPeers = errors.New("the daemon has no peers")
 )
+
+type notFoundError struct{}
+
+func (notFoundError) Error() string { return "not found" }
+func (notFoundError) Unwrap() error { return fs.ErrNotExist }
 
 // Output names a map output.
 type Output struct {
