@@ -32,6 +32,8 @@ var (
 type rule struct {
 	why              string
 	from, to, except []string
+	// exempt has the packages in from that the rule does not bind.
+	exempt []string
 }
 
 var rules = []rule{
@@ -41,6 +43,7 @@ var rules = []rule{
 	{why: "only server wires the front ends", from: []string{daemon + "store", daemon + "send", daemon + "apps", daemon + "peers"}, to: frontEnds},
 	{why: "push imports fetcher, never the reverse", from: []string{"fetcher"}, to: []string{"push"}},
 	{why: "recovery holds other packages' state as bytes", from: []string{"recovery"}, to: []string{"producer", "fetcher", "push"}},
+	{why: "only an engine that asks for etcd links its client", from: append([]string{"shuffled", "internal", "tools"}, libraries...), exempt: []string{"recovery/etcd"}, to: []string{"go.etcd.io/etcd", "google.golang.org/grpc"}},
 	{why: "the product needs no tool or test rig", from: append([]string{"shuffled"}, libraries...), to: []string{"tools", "bench", "fuzz"}},
 }
 
@@ -89,7 +92,7 @@ func folderOf(pkg string, folders []string) string {
 func (g graph) violations(r rule) (found []string) {
 	for start := range g {
 		home := folderOf(start, r.from)
-		if home == "" {
+		if home == "" || slices.Contains(r.exempt, start) {
 			continue
 		}
 		chains := map[string]string{start: start}
