@@ -12,6 +12,8 @@ FILE ?=
 BENCHFLAGS ?=
 # For example, make soak SOAKFLAGS="--duration 1h --seed 7"
 SOAKFLAGS ?=
+# For example, make bench-recovery RECOVERYFLAGS="--experiments master --rounds 5"
+RECOVERYFLAGS ?=
 # The ways of installing that test-install tries. deb needs root.
 INSTALLS ?= archive jar go module
 
@@ -19,7 +21,7 @@ COMMANDS := ./shuffled ./tools/shufflectl ./bench/shuffle-bench
 # Package fuzz cannot import the daemon's internals, whose targets lie beside them.
 FUZZED := ./fuzz ./shuffled/internal/spark ./shuffled/internal/spark/auth
 
-.PHONY: dist test-install test-deploy soak
+.PHONY: dist test-install test-deploy soak bench-recovery
 .PHONY: build test lint demo fuzz bench bench-peers test-engines
 
 build:
@@ -61,6 +63,10 @@ test-engines: build
 soak: build
 	CGO_ENABLED=0 $(GO) build -trimpath -o bin/ ./bench/soak
 	bin/soak $(SOAKFLAGS)
+
+bench-recovery: build
+	CGO_ENABLED=0 $(GO) build -trimpath -o bin/ ./bench/recovery
+	bin/recovery $(RECOVERYFLAGS)
 
 dist:
 	tools/deploy/dist.sh

@@ -1,0 +1,80 @@
+// Command recovery measures what failures cost a job, with and without each
+// mechanism. It runs the engine of package engine as four nodes on loopback,
+// kills tasks, nodes and masters, and checks the output of every run.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/alecthomas/kong"
+
+	"github.com/shuffle/shuffle/bench/recovery/engine"
+)
+
+type flags struct {
+	Experiments   []string `default:"${all}" enum:"${all}" help:"What to measure."`
+	Rounds        int      `default:"3" help:"Runs of each variant."`
+	Maps          int      `default:"100" help:"Maps in a job."`
+	FilterRecords int      `default:"500000" help:"Records that a map of the filter job reads."`
+	SortRecords   int      `default:"50000" help:"Records that a map of the sort job reads."`
+	Etcd          string   `placeholder:"HOST:PORT" help:"A scratch etcd server. Without one, its variants are left out."`
+	Shuffled      string   `default:"bin/shuffled" type:"existingfile" help:"The daemon to use."`
+	Dir           string   `type:"existingdir" placeholder:"DIR" help:"Where to make the scratch directory (default: the system's)."`
+}
+
+// Validate is called by kong.
+func (f *flags) Validate() error {
+	if min(f.Rounds, f.FilterRecords, f.SortRecords) < 1 || f.Maps < 10 {
+		return errors.New("rounds and records must be at least 1, and maps at least 10")
+	}
+	return nil
+}
+
+func main() {
+	engine.Main()
+	all := experiments[0].name
+	for _, e := range experiments[1:] {
+		all += "," + e.name
+	}
+	var f flags
+	kong.Parse(&f, kong.Name("recovery"), kong.Description("Measures jobs while it kills their tasks, nodes and masters."), kong.Vars{"all": all})
+	if err := f.run(); err != nil {
+		fmt.Fprintln(os.Stderr, "recovery: FAILED:", err)
+		os.Exit(1)
+	}
+}
+
+func (f *flags) run() error {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
+	defer stop()
+	dir, err := os.MkdirTemp(f.Dir, "recovery")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	r := rig{shuffled: f.Shuffled, dir: dir, etcd: f.Etcd, nodeTimeout: 500 * time.Millisecond}
+	workloads := map[string]*workload{}
+	for name, records := range map[string]int{"filter": f.FilterRecords, "sort": f.SortRecords} {
+		if workloads[name], err = newWorkload(dir, name, f.Maps, records); err != nil {
+			return err
+		}
+	}
+	fmt.Printf("%d nodes on %d cores. Each figure is the median of %d rounds, with their range.\n", nodes, runtime.NumCPU(), f.Rounds)
+	for _, e := range experiments {
+		if !slices.Contains(f.Experiments, e.name) {
+			continue
+		}
+		if err := e.measure(ctx, r, workloads[e.workload], f.Rounds, os.Stdout); err != nil {
+			return err
+		}
+	}
+	return nil
+}
