@@ -9,13 +9,14 @@ import (
 
 	"github.com/shuffle/shuffle/format"
 	"github.com/shuffle/shuffle/internal/layout"
+	"github.com/shuffle/shuffle/internal/sortbuf"
 	"github.com/shuffle/shuffle/internal/units"
 )
 
 const (
 	defaultMemory = 100 * units.MiB
 	minMemory     = 64 * units.KiB
-	maxMemory     = units.Size(1 << offsetBits)
+	maxMemory     = units.Size(sortbuf.MaxSize)
 )
 
 // Config describes one map output. Dir, User, App, MapID and Partitions are required.

@@ -4,26 +4,24 @@ import (
 	"context"
 	"io"
 	"iter"
-	"math"
 	"slices"
 
 	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/internal/sortbuf"
 )
 
 const (
 	// maxMergeWidth is the most spill files that a merge opens.
 	maxMergeWidth = 64
 	maxReadWindow = 128 << 10
-	// noPartition is the partition of a run that has ended.
-	noPartition = math.MaxInt
 )
 
 // A run is records in order of partition. Its Next returns io.EOF at the end of
 // each partition, and then goes on with the next that has records.
 type run interface {
 	format.Source
-	// partition returns the partition that Next reads, or noPartition.
-	partition() int
+	// Partition returns the partition that Next reads, or sortbuf.NoPartition.
+	Partition() int
 }
 
 // A sink takes records in order of partition. Empty partitions may be skipped.
@@ -62,8 +60,8 @@ func (w *Writer) prepareLastMerge(ctx context.Context) error {
 	for _, s := range w.spills {
 		windows += w.windowFor(s)
 	}
-	w.buffer.reserve(windows)
-	if w.mergeWidth(w.spills, len(w.buffer.spare())) == len(w.spills) {
+	w.buffer.Reserve(windows)
+	if w.mergeWidth(w.spills, len(w.buffer.Spare())) == len(w.spills) {
 		return nil
 	}
 	if err := w.spillBuffer(ctx); err != nil {
@@ -72,7 +70,7 @@ func (w *Writer) prepareLastMerge(ctx context.Context) error {
 	// Only neighbours are merged, which keeps equal keys in order. Each pass goes
 	// from left to right, so that a record is rewritten once in a pass at most.
 	const narrowest = 2
-	memory := len(w.buffer.spare())
+	memory := len(w.buffer.Spare())
 	for next := 0; len(w.spills) > max(narrowest, w.mergeWidth(w.spills, memory)); next++ {
 		if len(w.spills)-next < narrowest {
 			next = 0
@@ -98,7 +96,7 @@ func (w *Writer) prepareLastMerge(ctx context.Context) error {
 // the spills through the part of the buffer that is spare.
 func (w *Writer) merge(ctx context.Context, dst sink, spills []spill) error {
 	runs := make([]run, 0, len(spills)+1)
-	spare := w.buffer.spare()
+	spare := w.buffer.Spare()
 	for _, s := range spills {
 		src := s.section()
 		if s.shared == nil {
@@ -121,7 +119,7 @@ func (w *Writer) merge(ctx context.Context, dst sink, spills []spill) error {
 		}
 		runs = append(runs, reader)
 	}
-	return w.mergeRuns(ctx, dst, append(runs, w.sorter.sort()))
+	return w.mergeRuns(ctx, dst, append(runs, w.buffer.Sort()))
 }
 
 func (w *Writer) mergeRuns(ctx context.Context, dst sink, runs []run) error {
@@ -132,23 +130,23 @@ func (w *Writer) mergeRuns(ctx context.Context, dst sink, runs []run) error {
 		if err = failure; err == nil {
 			err = dst.Append(record.Key, record.Value)
 		}
-		if unchecked += entrySize + len(record.Key) + len(record.Value); unchecked > bytesBetweenChecks && err == nil {
+		if unchecked += sortbuf.EntrySize + len(record.Key) + len(record.Value); unchecked > bytesBetweenChecks && err == nil {
 			unchecked, err = 0, context.Cause(ctx)
 		}
 		return err == nil
 	}
 	sources := make([]format.Source, 0, len(runs))
 	for err == nil {
-		partition := noPartition
+		partition := sortbuf.NoPartition
 		for _, r := range runs {
-			if r.partition() < partition {
-				partition, sources = r.partition(), sources[:0]
+			if r.Partition() < partition {
+				partition, sources = r.Partition(), sources[:0]
 			}
-			if r.partition() == partition {
+			if r.Partition() == partition {
 				sources = append(sources, r)
 			}
 		}
-		if partition == noPartition {
+		if partition == sortbuf.NoPartition {
 			return nil
 		}
 		if err = dst.startPartition(partition); err == nil {

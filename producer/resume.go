@@ -130,7 +130,7 @@ func (w *Writer) load(ctx context.Context, task Task) error {
 	if err := task.validate(); err != nil {
 		return fmt.Errorf("%w: %w", ErrConfig, err)
 	}
-	if w.saved != nil || len(w.buffer.entries()) > 0 || len(w.spills) > 0 {
+	if w.saved != nil || w.buffer.Len() > 0 || len(w.spills) > 0 {
 		return errors.New("a writer can resume only once, and before its first record")
 	}
 	w.saved = newSavedWork(w.stage.disk, &w.config, &task, w.opaque)
@@ -200,7 +200,7 @@ func (w *Writer) beginOutput() error {
 	}
 	r.produced, r.checked = true, w.position
 	r.due, w.unchecked = r.due+w.unchecked, 0
-	w.buffer.mark()
+	w.buffer.Mark()
 	return nil
 }
 
@@ -221,7 +221,7 @@ func (w *Writer) endRecord() error {
 	}
 	r.produced, r.checked = false, w.position
 	if r.due--; r.due == 0 || r.tied < len(w.spills) {
-		w.buffer.mark()
+		w.buffer.Mark()
 		if err := w.step(w.checkpoint); err != nil {
 			return err
 		}
@@ -235,7 +235,7 @@ func (w *Writer) endRecord() error {
 // checkpoint spills the buffer up to its mark, and saves the position there.
 func (w *Writer) checkpoint() error {
 	r := w.reading
-	if err := w.buffer.drainToMark(func() error { return w.spillBuffer(context.Background()) }); err != nil {
+	if err := w.buffer.DrainToMark(func() error { return w.spillBuffer(context.Background()) }); err != nil {
 		return err
 	}
 	fresh := w.spills[r.tied:]

@@ -8,6 +8,7 @@ import (
 	"io"
 
 	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/internal/sortbuf"
 )
 
 // A spill file holds records in order of partition:
@@ -64,16 +65,16 @@ func (w *spillWriter) startPartition(partition int) error {
 }
 
 func (w *spillWriter) Append(key, value []byte) error {
-	size := encodedSize(key, value)
+	size := sortbuf.EncodedSize(key, value)
 	if size > cap(w.pending)-len(w.pending) {
 		if err := w.flush(); err != nil {
 			return err
 		}
 		if size > cap(w.pending) {
-			return w.writeBlock(appendLengths(w.pending, key, value), key, value)
+			return w.writeBlock(sortbuf.AppendLengths(w.pending, key, value), key, value)
 		}
 	}
-	w.pending = appendRecord(w.pending, key, value)
+	w.pending = sortbuf.AppendRecord(w.pending, key, value)
 	return nil
 }
 
@@ -141,13 +142,13 @@ func verifySpill(s spill, window []byte) ([]byte, error) {
 		window = make([]byte, size)
 	}
 	r, err := newSpillReader(s, s.section(), window)
-	for err == nil && r.current != noPartition {
+	for err == nil && r.current != sortbuf.NoPartition {
 		err = r.nextBlock()
 	}
 	return window, err
 }
 
-func (r *spillReader) partition() int { return r.current }
+func (r *spillReader) Partition() int { return r.current }
 
 func (r *spillReader) Next() (format.Record, error) {
 	if len(r.records) == 0 {
@@ -159,14 +160,14 @@ func (r *spillReader) Next() (format.Record, error) {
 			return format.Record{}, io.EOF
 		}
 	}
-	record, size := parseRecord(r.records)
+	record, size := sortbuf.ParseRecord(r.records)
 	r.records = r.records[size:]
 	return record, nil
 }
 
 func (r *spillReader) nextBlock() error {
 	if r.offset >= r.spill.size {
-		if r.current = noPartition; r.sum != r.spill.sum {
+		if r.current = sortbuf.NoPartition; r.sum != r.spill.sum {
 			return r.corrupt("it is not the file that was written")
 		}
 		return nil

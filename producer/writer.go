@@ -6,12 +6,17 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"path/filepath"
 	"strconv"
 
 	"github.com/shuffle/shuffle/format"
 	"github.com/shuffle/shuffle/internal/layout"
+	"github.com/shuffle/shuffle/internal/sortbuf"
 )
+
+// maxFieldLength is the longest key or value that Hadoop's format can hold.
+const maxFieldLength = math.MaxInt32
 
 var (
 	// ErrConfig means that a [Config] has a missing or impossible setting.
@@ -42,8 +47,7 @@ type Writer struct {
 	config Config
 	opaque bool
 	stage  *stage
-	buffer *buffer
-	sorter sorter
+	buffer *sortbuf.Buffer
 
 	// spills are in the order of their records' arrival.
 	spills        []spill
@@ -76,8 +80,7 @@ func newWriter(config Config, d disk) (*Writer, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := &Writer{config: config, stage: s, buffer: newBuffer(int(config.Memory))}
-	w.sorter = newSorter(w.buffer, config.Order, config.Unsorted)
+	w := &Writer{config: config, stage: s, buffer: sortbuf.New(int(config.Memory), config.Order, config.Unsorted)}
 	w.spillWriter.pending = make([]byte, 0, readWindow(config.Memory)/4)
 	return w, nil
 }
@@ -98,17 +101,16 @@ func (w *Writer) Append(partition int, key, value []byte) error {
 			return err
 		}
 	}
-	prefix := w.sorter.prefix(key)
-	if w.buffer.add(partition, prefix, key, value) {
+	if w.buffer.Add(partition, key, value) {
 		return nil
 	}
 	return w.step(func() error {
-		if w.reading != nil && w.buffer.markedEntries > 0 {
-			if err := w.checkpoint(); err != nil || w.buffer.add(partition, prefix, key, value) {
+		if w.reading != nil && w.buffer.Marked() > 0 {
+			if err := w.checkpoint(); err != nil || w.buffer.Add(partition, key, value) {
 				return err
 			}
 		}
-		if err := w.spillBuffer(context.Background()); err != nil || w.buffer.add(partition, prefix, key, value) {
+		if err := w.spillBuffer(context.Background()); err != nil || w.buffer.Add(partition, key, value) {
 			return err
 		}
 		return w.addSpill(func(dst sink) error {
@@ -119,10 +121,10 @@ func (w *Writer) Append(partition int, key, value []byte) error {
 
 // spillBuffer empties the buffer.
 func (w *Writer) spillBuffer(ctx context.Context) error {
-	if len(w.buffer.entries()) == 0 {
+	if w.buffer.Len() == 0 {
 		return nil
 	}
-	defer w.buffer.reset()
+	defer w.buffer.Reset()
 	return w.addSpill(func(dst sink) error { return w.merge(ctx, dst, nil) })
 }
 
@@ -273,6 +275,6 @@ func (w *Writer) end(err error) {
 	if w.saved != nil {
 		w.saved.close()
 	}
-	w.err, w.buffer, w.sorter = err, nil, sorter{}
+	w.err, w.buffer = err, nil
 	w.saved, w.reading, w.unchecked = nil, nil, 0
 }

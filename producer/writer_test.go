@@ -24,7 +24,8 @@ func pick[T any](random *rand.Rand, choices ...T) T { return choices[random.IntN
 // awkwardKey favours what a radix sort could get wrong: shared starts that end
 // around a window's edge, zero bytes at the end, and keys of the wrong shape.
 func awkwardKey(random *rand.Rand, order format.Order) []byte {
-	content := bytes.Repeat([]byte{'k'}, pick(random, 0, 0, 0, 5, 6, 13, maxRadixDepth+windowSize-1))
+	const pastRadixSort = 230 // Keys that agree this far are sorted by comparison.
+	content := bytes.Repeat([]byte{'k'}, pick(random, 0, 0, 0, 5, 6, 13, pastRadixSort))
 	for range random.IntN(5) {
 		content = append(content, pick(random, 0, 0, 1, 0x80, 0xff, byte(random.Uint32())))
 	}

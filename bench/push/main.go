@@ -61,7 +61,7 @@ func (s *settings) run(ctx context.Context, out io.Writer) (err error) {
 		return err
 	}
 	for _, workload := range results.Workloads {
-		fmt.Fprintf(out, "%s: %s\n\n%s\n", workload.Name, workload.About, workload.Table())
+		fmt.Fprintln(out, workload.Table())
 	}
 	_, err = fmt.Fprint(out, results.TargetTable([]report.Target{
 		{Workload: ingestSmall, Measure: report.ByteRate, Server: pushed, Rivals: []string{bareLoop}, Bound: 0.5},

@@ -53,6 +53,7 @@ func (r *rig) sample(steps ...step) (report.Sample, error) {
 
 // compare measures each contender in turn, round after round.
 func (r *rig) compare(results *report.Report, w *report.Workload, contenders []string, steps func(contender string) []step) error {
+	w.Servers = contenders
 	results.Workloads = append(results.Workloads, w)
 	for range r.Rounds {
 		for _, contender := range contenders {

@@ -49,7 +49,9 @@ type Buffer struct {
 	bytes       []byte
 	used, first int
 	limit       int
-	sorter      sorter
+	// The records before the mark take markedBytes and the last markedEntries slots.
+	markedBytes, markedEntries int
+	sorter                     sorter
 }
 
 // New returns a buffer that starts small, so that a map with little output does not
@@ -71,10 +73,10 @@ func (b *Buffer) resize(size int) {
 	copy(b.entries(), entries)
 }
 
-// growToLimit does nothing the second time.
-func (b *Buffer) growToLimit() {
-	if len(b.bytes) < b.limit {
-		b.resize(b.limit)
+// Reserve makes size bytes spare, or as many as the limit allows.
+func (b *Buffer) Reserve(size int) {
+	if lacking := size - len(b.Spare()); lacking > 0 && len(b.bytes) < b.limit {
+		b.resize(min(b.limit, len(b.bytes)+(lacking/EntrySize+1)*EntrySize))
 	}
 }
 
@@ -92,11 +94,33 @@ func (b *Buffer) Reset() { b.used, b.first = 0, len(b.slots) }
 // Sort returns the records in order. They are valid until Reset, which must come before the next Add.
 func (b *Buffer) Sort() *Run { return b.sorter.sort() }
 
+// Mark divides the records so far from those to come.
+func (b *Buffer) Mark() { b.markedBytes, b.markedEntries = b.used, b.Len() }
+
+// Marked returns the number of records before the mark.
+func (b *Buffer) Marked() int { return b.markedEntries }
+
+// DrainToMark calls drain with only the records before the mark in the buffer,
+// and leaves only those after it. Drain must not use the spare part.
+func (b *Buffer) DrainToMark(drain func() error) error {
+	moved, boundary := b.markedBytes, len(b.slots)-b.markedEntries
+	records, entries := b.bytes[moved:b.used], b.slots[b.first:boundary]
+	b.used, b.first = moved, boundary
+	err := drain()
+	b.used, b.first, b.markedBytes, b.markedEntries = len(records), len(b.slots)-len(entries), 0, 0
+	copy(b.bytes, records)
+	copy(b.entries(), entries)
+	for i := range entries {
+		b.entries()[i][placeWord] -= uint64(moved)
+	}
+	return err
+}
+
 // Add reports whether there was room for the record.
 func (b *Buffer) Add(partition int, key, value []byte) bool {
 	size := EncodedSize(key, value)
 	if size+EntrySize > len(b.Spare()) {
-		if b.growToLimit(); size+EntrySize > len(b.Spare()) {
+		if b.Reserve(b.limit); size+EntrySize > len(b.Spare()) {
 			return false
 		}
 	}

@@ -14,7 +14,8 @@ import (
 // need Path.Disk, and follow no symbolic link. None keeps a descriptor, so any
 // number of files can be growing.
 
-// MakeDirs creates the directory at p, and those above it.
+// MakeDirs creates the directory at p, and those above it. One that is shared with
+// a group passes that on, so that an engine can still write beside what we do.
 func (p Path) MakeDirs() error {
 	if _, err := p.StatDir(); !isAbsent(err) || p.Name == "." {
 		return err
@@ -23,10 +24,19 @@ func (p Path) MakeDirs() error {
 		return err
 	}
 	return p.inParent("mkdir", func(dir int, name string) error {
-		if err := unix.Mkdirat(dir, name, 0o755); err != unix.EEXIST {
+		const shared = unix.S_ISGID | unix.S_IWGRP
+		var parent unix.Stat_t
+		switch err := unix.Mkdirat(dir, name, 0o755); {
+		case err == unix.EEXIST:
+			return nil
+		case err != nil || unix.Fstat(dir, &parent) != nil || parent.Mode&shared != shared:
 			return err
 		}
-		return nil
+		made, err := unix.Openat(dir, name, unix.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+		if err != nil {
+			return err
+		}
+		return cmp.Or(unix.Fchmod(made, 0o770|unix.S_ISGID), unix.Close(made))
 	})
 }
 
