@@ -3,7 +3,8 @@
 MVN ?= mvn -B -q
 # For example, make test TESTFLAGS='-run Killed'
 TESTFLAGS ?=
-GO_TEST := go test -tags engines -count=1 -timeout 20m -v
+# Two at a time: one test computes while the other waits out an engine's retry.
+GO_TEST := go test -tags engines -count=1 -parallel 2 -timeout 20m -v
 
 .PHONY: test jars spark samples clean
 

@@ -114,7 +114,7 @@ func runThroughKill(t *testing.T, protocol string, words wordCount, job rig.Job)
 	return history
 }
 
-func TestMapReduceRerunsNoMapWhenTheDaemonIsKilledInMidTransfer(t *testing.T) {
+func testMapReduceRerunsNoMapWhenTheDaemonIsKilledInMidTransfer(t *testing.T) {
 	words := bulkyCount(t)
 	history := runThroughKill(t, "hadoop", words, words.job(rig.MapReduce, 1, oneAtATime))
 	if history.FailedFetches == 0 {
@@ -125,14 +125,14 @@ func TestMapReduceRerunsNoMapWhenTheDaemonIsKilledInMidTransfer(t *testing.T) {
 	}
 }
 
-func TestTezRerunsNoTaskWhenTheDaemonIsKilledBetweenTransfers(t *testing.T) {
+func testTezRerunsNoTaskWhenTheDaemonIsKilledBetweenTransfers(t *testing.T) {
 	words := smallCount(t)
 	expectUndisturbed(t, runThroughKill(t, "tez", words, words.job(rig.Tez, 2, oneAtATime)))
 }
 
 // Tez's master reruns a producer once a tenth of the running consumers have reported it, and a
 // consumer reports a cut transfer at once. No server can prevent that in a job this small.
-func TestTezRerunsOnlyTheProducerWhoseTransferWasCut(t *testing.T) {
+func testTezRerunsOnlyTheProducerWhoseTransferWasCut(t *testing.T) {
 	words := bulkyCount(t)
 	history := runThroughKill(t, "tez", words, words.job(rig.Tez, 1, oneAtATime))
 	if history.FailedFetches == 0 {
@@ -143,7 +143,7 @@ func TestTezRerunsOnlyTheProducerWhoseTransferWasCut(t *testing.T) {
 	}
 }
 
-func TestAnUpgradeInMidTransferFailsNoFetch(t *testing.T) {
+func testAnUpgradeInMidTransferFailsNoFetch(t *testing.T) {
 	c, words := sharedCluster(t), bulkyCount(t)
 	job, gate := c.submitHeld(t, words.job(rig.Tez, 1, oneAtATime))
 	old := c.daemons(t)
@@ -169,7 +169,7 @@ func TestAnUpgradeInMidTransferFailsNoFetch(t *testing.T) {
 	}
 }
 
-func TestShuffleGoesOnWhileTheNodeManagersAreDown(t *testing.T) {
+func testShuffleGoesOnWhileTheNodeManagersAreDown(t *testing.T) {
 	c, words := sharedCluster(t), bulkyCount(t)
 	before, daemons := c.served(t, "hadoop"), c.daemons(t)
 	job, gate := c.submitHeld(t, words.job(rig.MapReduce, 1))
@@ -207,7 +207,7 @@ func TestShuffleGoesOnWhileTheNodeManagersAreDown(t *testing.T) {
 	c.awaitNoApps(t)
 }
 
-func TestALostOutputIsMadeAgain(t *testing.T) {
+func testALostOutputIsMadeAgain(t *testing.T) {
 	// By default MapReduce takes minutes of failures to give up on a map.
 	impatient := rig.Settings{
 		"mapreduce.reduce.shuffle.maxfetchfailures":                 "1",

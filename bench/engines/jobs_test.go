@@ -3,6 +3,7 @@
 package engines
 
 import (
+	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -13,7 +14,23 @@ import (
 	"github.com/shuffle/shuffle/format"
 )
 
-func TestTeraSortPassesTeraValidate(t *testing.T) {
+// TestOnTwoNodes runs in turn the tests that share a cluster. They count its daemons' bytes and
+// kill them, so no other parallel test may use it.
+func TestOnTwoNodes(t *testing.T) {
+	t.Parallel()
+	t.Run("TeraSortPassesTeraValidate", testTeraSortPassesTeraValidate)
+	t.Run("WordCountWithLZ4", testWordCountWithLZ4)
+	t.Run("OrderedWordCount", testOrderedWordCount)
+	t.Run("HashJoin", testHashJoin)
+	t.Run("MapReduceRerunsNoMapWhenTheDaemonIsKilledInMidTransfer", testMapReduceRerunsNoMapWhenTheDaemonIsKilledInMidTransfer)
+	t.Run("TezRerunsNoTaskWhenTheDaemonIsKilledBetweenTransfers", testTezRerunsNoTaskWhenTheDaemonIsKilledBetweenTransfers)
+	t.Run("TezRerunsOnlyTheProducerWhoseTransferWasCut", testTezRerunsOnlyTheProducerWhoseTransferWasCut)
+	t.Run("AnUpgradeInMidTransferFailsNoFetch", testAnUpgradeInMidTransferFailsNoFetch)
+	t.Run("ShuffleGoesOnWhileTheNodeManagersAreDown", testShuffleGoesOnWhileTheNodeManagersAreDown)
+	t.Run("ALostOutputIsMadeAgain", testALostOutputIsMadeAgain)
+}
+
+func testTeraSortPassesTeraValidate(t *testing.T) {
 	const rows, rowSize = 100_000, 100
 	c, dir := sharedCluster(t), newDir(t, "")
 	in, out, report := filepath.Join(dir, "in"), filepath.Join(dir, "out"), filepath.Join(dir, "report")
@@ -40,30 +57,35 @@ func TestTeraSortPassesTeraValidate(t *testing.T) {
 	}
 }
 
-func TestWordCountWithLZ4(t *testing.T) {
+func testWordCountWithLZ4(t *testing.T) {
 	c, words := sharedCluster(t), smallCount(t)
 	c.runThrough(t, "hadoop", words.job(rig.MapReduce, 2, rig.Compression(codecClasses[format.LZ4])))
 	words.check(t)
 }
 
-func TestOrderedWordCount(t *testing.T) {
+func testOrderedWordCount(t *testing.T) {
 	for _, tc := range []struct {
 		name, protocol string
 		settings       rig.Settings
+		consumers      int64
 	}{
-		{"tez_shuffle", "tez", nil},
-		{"mapreduce_shuffle", "hadoop", rig.Settings{"tez.am.shuffle.auxiliary-service.id": "mapreduce_shuffle"}},
+		{"tez_shuffle", "tez", nil, 3},
+		{"mapreduce_shuffle", "hadoop", rig.Settings{"tez.am.shuffle.auxiliary-service.id": "mapreduce_shuffle"}, 3},
 		{"ranges_of_pipelined_spills_kept_alive", "tez", rig.Settings{
 			"tez.runtime.pipelined-shuffle.enabled":           "true",
 			"tez.runtime.enable.final-merge.in.output":        "false",
 			"tez.runtime.shuffle.keep-alive.enabled":          "true",
 			"tez.shuffle-vertex-manager.enable.auto-parallel": "true", // One consumer takes every partition.
-		}},
+		}, 1},
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			c, words := sharedCluster(t), smallCount(t)
-			c.runThrough(t, tc.protocol, words.job(rig.Tez, 3, tc.settings))
+			history := c.runThrough(t, tc.protocol, words.job(rig.Tez, 3, tc.settings))
 			words.check(t)
+			const maps, sorters = 3, 1
+			if tasks := history.Counters["TOTAL_LAUNCHED_TASKS"]; tasks != maps+tc.consumers+sorters {
+				t.Errorf("%d tasks ran, but %d were to share the three partitions", tasks, tc.consumers)
+			}
 			var counts []int
 			for line := range strings.Lines(readParts(t, words.out)) {
 				count, _ := strconv.Atoi(strings.Fields(line)[1]) // The check has parsed it.
@@ -73,5 +95,26 @@ func TestOrderedWordCount(t *testing.T) {
 				t.Error("the words are not in order of their counts")
 			}
 		})
+	}
+}
+
+// Unordered and broadcast edges, as in Hive's map joins, have a fetcher of their own in Tez.
+func testHashJoin(t *testing.T) {
+	streamed, hashed := commonWords(1, 5000), commonWords(2, 500)
+	c, dir := sharedCluster(t), newDir(t, "")
+	left, right, out := filepath.Join(dir, "streamed"), filepath.Join(dir, "hashed"), filepath.Join(dir, "out")
+	must(t, os.WriteFile(left, []byte(strings.Join(streamed, "\n")), 0o644))
+	must(t, os.WriteFile(right, []byte(strings.Join(hashed, "\n")), 0o644))
+	c.runThrough(t, "tez", rig.Job{
+		Engine: rig.Tez, Program: "hashjoin", Args: []string{left, right, "2", out, "doBroadcast"},
+		Settings: rig.Settings{"tez.am.shuffle.auxiliary-service.id": "tez_shuffle"},
+	})
+
+	want := slices.DeleteFunc(streamed, func(word string) bool { return !slices.Contains(hashed, word) })
+	got := strings.Fields(readParts(t, out))
+	slices.Sort(want)
+	slices.Sort(got)
+	if len(got) == 0 || !slices.Equal(got, want) {
+		t.Errorf("the join gave %d words that are not the %d expected", len(got), len(want))
 	}
 }

@@ -137,7 +137,7 @@ func finish(t *testing.T, submission *rig.Submission) rig.History {
 
 // runThrough runs a job, and checks that the daemons sent in the protocol every byte that its
 // consumers took in, once, without a failure.
-func (c cluster) runThrough(t *testing.T, protocol string, job rig.Job) {
+func (c cluster) runThrough(t *testing.T, protocol string, job rig.Job) rig.History {
 	t.Helper()
 	before := c.served(t, protocol)
 	history := finish(t, c.submit(t, job))
@@ -150,6 +150,7 @@ func (c cluster) runThrough(t *testing.T, protocol string, job rig.Job) {
 		t.Errorf("the daemons sent %d bytes, and the job took in %d", served, want)
 	}
 	expectUndisturbed(t, history)
+	return history
 }
 
 func expectUndisturbed(t *testing.T, history rig.History) {

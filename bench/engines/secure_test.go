@@ -50,6 +50,7 @@ func newKeyStore(t *testing.T) (store string, files map[string]rig.Settings) {
 }
 
 func TestKerberosWithEncryptedShuffle(t *testing.T) {
+	t.Parallel()
 	_, files := newKeyStore(t)
 	files["core-site.xml"] = rig.Settings{"hadoop.ssl.require.client.cert": "true"}
 	files["mapred-site.xml"] = rig.Settings{"mapreduce.shuffle.ssl.enabled": "true"}
@@ -78,6 +79,7 @@ func TestKerberosWithEncryptedShuffle(t *testing.T) {
 }
 
 func TestTezServiceBesideTheStockHandler(t *testing.T) {
+	t.Parallel()
 	services := rig.AuxServices(map[string]string{"mapreduce_shuffle": rig.HadoopHandler, "tez_shuffle": rig.TezService})
 	c := ownCluster(t, rig.ClusterConfig{Files: map[string]rig.Settings{
 		"core-site.xml": {"hadoop.security.secret-manager.key-generator.algorithm": "HmacSHA256"},
@@ -129,6 +131,7 @@ func TestTezServiceBesideTheStockHandler(t *testing.T) {
 }
 
 func TestFetcherAgainstHadoopsHandlerWithTLS(t *testing.T) {
+	t.Parallel()
 	store, files := newKeyStore(t)
 	conf := newDir(t, "conf")
 	must(t, rig.WriteConfiguration(conf, files))

@@ -30,6 +30,7 @@ var reduce = rig.SparkStep{Do: "reduce"}
 
 // TestSpark has one driver for each release, and one YARN cluster, since JVMs are slow to start.
 func TestSpark(t *testing.T) {
+	t.Parallel()
 	yarn := ownCluster(t, rig.ClusterConfig{Files: map[string]rig.Settings{
 		"yarn-site.xml": rig.AuxServices(map[string]string{"spark_shuffle": rig.SparkService}).With(rig.Settings{"spark.authenticate": "true"}),
 	}})
@@ -40,7 +41,9 @@ func TestSpark(t *testing.T) {
 			t.Cleanup(driver.Kill)
 			t.Run("AfterItsExecutorIsKilled", func(t *testing.T) { testKilledExecutor(t, driver) })
 			t.Run("AdaptiveJoinWithDynamicAllocation", func(t *testing.T) { testJoin(t, driver) })
-			t.Run("SASL", func(t *testing.T) { testAuthentication(t, driver, nil) })
+			t.Run("SASLAndTheOldFetchProtocol", func(t *testing.T) {
+				testAuthentication(t, driver, rig.Settings{"spark.shuffle.useOldFetchProtocol": "true"})
+			})
 			t.Run("AES", func(t *testing.T) {
 				testAuthentication(t, driver,
 					rig.Settings{"spark.network.crypto.enabled": "true", "spark.network.crypto.authEngineVersion": "2"},
@@ -51,6 +54,9 @@ func TestSpark(t *testing.T) {
 			}
 			t.Run("NeighboursReadFromDisk", func(t *testing.T) { testHostLocalReads(t, driver) })
 			t.Run("YARN", func(t *testing.T) { testOnYARN(t, driver, yarn, release.Line == "4") })
+			if release.Line != "3.5" {
+				t.Run("PushIsRefusedAndTheJobGoesOn", func(t *testing.T) { testRefusedPush(t, driver, yarn) })
+			}
 			yarn.awaitNoApps(t)
 		})
 	}
@@ -61,7 +67,11 @@ func testKilledExecutor(t *testing.T, driver *rig.SparkDriver) {
 	app := startSparkApp(t, driver, daemon.Client, throughTheService, executorsOnOneHost(1), rig.Settings{
 		"spark.network.maxRemoteBlockSizeFetchToMem": "500k", // for the large partition
 		"spark.shuffle.service.removeShuffle":        "true",
+		"spark.shuffle.service.fetch.rdd.enabled":    "true",
+		// Spark reads a cached block from the disk if its host has the same name as the reader's.
+		"spark.driver.host": "localhost",
 	})
+	cached := app.do(t, "cache").Result
 	app.do(t, "map")
 	app.do(t, "map")
 	pid, err := strconv.Atoi(app.do(t, "pids").Result)
@@ -86,6 +96,13 @@ func testKilledExecutor(t *testing.T, driver *rig.SparkDriver) {
 		}
 		if sent := app.status(t).Sent; sent.Sendfile == 0 || sent.Gathered == 0 {
 			t.Errorf("the paths carried %+v", sent)
+		}
+	})
+	t.Run("CachedBlocksComeFromTheDaemon", func(t *testing.T) {
+		before := app.status(t).Protocols["spark"].Segments
+		expectSparkUndisturbed(t, app.do(t, "read-cache"), cached)
+		if blocks := app.status(t).Protocols["spark"].Segments - before; blocks != 4 {
+			t.Errorf("the daemon sent %d of the 4 blocks", blocks)
 		}
 	})
 	t.Run("TheDaemonIsKilledInMidStage", func(t *testing.T) { testKilledSparkDaemon(t, app, daemon) })
@@ -132,7 +149,8 @@ func testKilledSparkDaemon(t *testing.T, app sparkApp, daemon *sparkDaemon) {
 	daemon.start(t)
 	must(t, <-done)
 	expectSparkUndisturbed(t, report, shuffleDigest())
-	if blocks := app.status(t).Protocols["spark"].Segments; blocks != 12 {
+	// The first reducer had one of its four blocks at the kill, and may have had them all.
+	if blocks := app.status(t).Protocols["spark"].Segments; blocks < 12 || blocks > 15 {
 		t.Errorf("the new daemon sent %d blocks, and three reducers of four maps were left", blocks)
 	}
 }
@@ -189,7 +207,10 @@ func testSparkTLS(t *testing.T, driver *rig.SparkDriver) {
 	must(t, os.WriteFile(certFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certDER}), 0o600))
 	must(t, os.WriteFile(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER}), 0o600))
 	testAuthentication(t, driver,
-		rig.Settings{"spark.ssl.rpc.enabled": "true", "spark.ssl.rpc.certChain": certFile, "spark.ssl.rpc.privateKey": keyFile},
+		rig.Settings{
+			"spark.ssl.rpc.enabled": "true", "spark.ssl.rpc.certChain": certFile, "spark.ssl.rpc.privateKey": keyFile,
+			"spark.ssl.rpc.openSslEnabled": "true", // Otherwise Spark insists on a Java key store.
+		},
 		"--tls-cert="+certFile, "--tls-key="+keyFile)
 }
 
@@ -205,13 +226,16 @@ func testHostLocalReads(t *testing.T, driver *rig.SparkDriver) {
 	}
 }
 
+var twoExecutorsOnYARN = rig.Settings{
+	"spark.master":               "yarn",
+	"spark.executor.instances":   "2",
+	"spark.shuffle.service.port": "7337",
+	"spark.authenticate":         "true",
+}
+
 func testOnYARN(t *testing.T, driver *rig.SparkDriver, yarn cluster, unstored bool) {
 	daemon := yarn.Nodes[0].Daemon()
-	app := startSparkApp(t, driver, daemon, throughTheService, rig.Settings{
-		"spark.master":                                "yarn",
-		"spark.executor.instances":                    "2",
-		"spark.shuffle.service.port":                  "7337",
-		"spark.authenticate":                          "true",
+	app := startSparkApp(t, driver, daemon, throughTheService, twoExecutorsOnYARN, rig.Settings{
 		"spark.network.crypto.enabled":                "true",
 		"spark.network.crypto.saslFallback":           "false",
 		"spark.yarn.shuffle.server.recovery.disabled": fmt.Sprint(unstored),
@@ -222,5 +246,24 @@ func testOnYARN(t *testing.T, driver *rig.SparkDriver, yarn cluster, unstored bo
 	must(t, err)
 	if !slices.ContainsFunc(apps, func(known control.App) bool { return known.ID == app.id && known.MemoryOnly == unstored }) {
 		t.Errorf("the daemon has %+v; want %s with MemoryOnly %t", apps, app.id, unstored)
+	}
+}
+
+func testRefusedPush(t *testing.T, driver *rig.SparkDriver, yarn cluster) {
+	app := startSparkApp(t, driver, yarn.Nodes[0].Daemon(), throughTheService, twoExecutorsOnYARN, rig.Settings{
+		"spark.shuffle.push.enabled": "true",
+		// Without these, Spark would decide not to push so small a shuffle.
+		"spark.serializer": "org.apache.spark.serializer.KryoSerializer",
+		"spark.shuffle.push.mergersMinStaticThreshold": "1",
+		"spark.shuffle.push.minShuffleSizeToWait":      "0",
+		"spark.shuffle.push.finalize.timeout":          "1s",
+	})
+	refusals := func() int64 { return app.status(t).Protocols["spark"].Errors["unsupported"] }
+	before := refusals()
+	app.mapOnTwoExecutors(t)
+	// With push on, executors read their neighbours' files themselves, whatever readHostLocalDisk says.
+	expectSparkUndisturbed(t, app.run(t, reduce), shuffleDigest())
+	if refusals() == before {
+		t.Error("the daemon refused nothing")
 	}
 }

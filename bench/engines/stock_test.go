@@ -63,6 +63,7 @@ func TestHadoopReadsWhatTheProducerWrote(t *testing.T) { readsWhatTheProducerWro
 func TestTezReadsWhatTheProducerWrote(t *testing.T)    { readsWhatTheProducerWrote(t, "tez", 1) }
 
 func readsWhatTheProducerWrote(t *testing.T, engine string, dag int) {
+	t.Parallel()
 	const partitions = 3 // The last stays empty.
 	noise := rand.NewChaCha8([32]byte{})
 	records := make([][]format.Record, partitions)
@@ -205,6 +206,7 @@ func (s stockServer) expectSamples(t *testing.T, pool *fetcher.Pool) {
 }
 
 func TestFetcherAgainstTheStockHandlers(t *testing.T) {
+	t.Parallel()
 	for name, class := range map[string]string{"hadoop": rig.HadoopHandler, "tez": rig.TezHandler} {
 		t.Run(name, func(t *testing.T) {
 			server := startStockServer(t, class, nil)

@@ -16,7 +16,7 @@ test: programs
 programs:
 	rm -rf target/programs target/classes/shuffled/yarn/linux-*
 	for arch in $(ARCHES); do \
-		CGO_ENABLED=0 GOOS=linux GOARCH=$$arch go build -ldflags=-s -o target/programs/linux-$$arch/ \
+		CGO_ENABLED=0 GOOS=linux GOARCH=$$arch go build -trimpath -ldflags=-s -o target/programs/linux-$$arch/ \
 			../../shuffled ../shufflectl || exit; \
 	done
 

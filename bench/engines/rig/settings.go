@@ -7,8 +7,8 @@ import (
 )
 
 // The settings here fit a cluster onto one small machine: ports, paths, small heaps and short
-// heartbeats. They also make every consumer fetch through the shuffle service. None touches a
-// fetcher's retries or an application master's patience.
+// heartbeats. They also make every consumer fetch through the shuffle service. Fetchers and
+// application masters keep the default retries of a cluster without NodeManager recovery.
 
 // files returns the configuration that the daemons and the clients share.
 func (c *Cluster) files() map[string]Settings {

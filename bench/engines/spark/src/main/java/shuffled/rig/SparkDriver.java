@@ -29,6 +29,8 @@ import org.apache.spark.shuffle.sort.SortShuffleManager;
 import org.apache.spark.sql.Dataset;
 import org.apache.spark.sql.Row;
 import org.apache.spark.sql.SparkSession;
+import org.apache.spark.storage.RDDBlockId;
+import org.apache.spark.storage.StorageLevel;
 import scala.Tuple2;
 
 /**
@@ -53,6 +55,7 @@ public final class SparkDriver {
   private final List<JavaPairRDD<Integer, String>> shuffles = new ArrayList<>();
   private JavaSparkContext context;
   private SparkSession session;
+  private JavaRDD<String> cached;
   private JavaRDD<String> joined;
 
   private SparkDriver() {}
@@ -85,6 +88,8 @@ public final class SparkDriver {
           case "map" -> map();
           case "reduce" -> reduce(shuffles.get(step.path("Shuffle").asInt()), step.path("Gate").asText());
           case "remove" -> remove(shuffles.get(step.path("Shuffle").asInt()));
+          case "cache" -> cache();
+          case "read-cache" -> readCache();
           case "plan-join" -> planJoin();
           case "join" -> join();
           default -> throw new IllegalArgumentException(step.toString());
@@ -154,6 +159,29 @@ public final class SparkDriver {
   private static String remove(JavaPairRDD<Integer, String> shuffle) {
     shuffle.rdd().cleanShuffleDependencies(true);
     return "";
+  }
+
+  /** Stores an RDD on its executors' disks, and returns its contents. */
+  private String cache() {
+    cached =
+        context
+            .parallelize(IntStream.range(0, 4 * PARTITIONS).boxed().toList(), PARTITIONS)
+            .map(i -> sha256(i.toString()))
+            .persist(StorageLevel.DISK_ONLY());
+    return String.join(" ", cached.collect());
+  }
+
+  /** Fetches the stored blocks into the driver. A task would quietly compute a missing one again. */
+  private String readCache() {
+    List<String> values = new ArrayList<>();
+    for (int partition = 0; partition < PARTITIONS; partition++) {
+      RDDBlockId block = new RDDBlockId(cached.id(), partition);
+      scala.collection.Iterator<?> stored = context.env().blockManager().get(block, cached.classTag()).get().data();
+      while (stored.hasNext()) {
+        values.add(stored.next().toString());
+      }
+    }
+    return String.join(" ", values);
   }
 
   /** Returns the final plan. Adaptive execution runs the map stages to make it. */
