@@ -80,6 +80,17 @@
       <artifactId>lz4-java</artifactId>
       <version>1.7.1</version>
     </dependency>
+    <!-- Hadoop 3.3 would bring versions of these two that are too old for Tez. -->
+    <dependency>
+      <groupId>commons-cli</groupId>
+      <artifactId>commons-cli</artifactId>
+      <version>1.9.0</version>
+    </dependency>
+    <dependency>
+      <groupId>com.google.protobuf</groupId>
+      <artifactId>protobuf-java</artifactId>
+      <version>3.25.5</version>
+    </dependency>
   </dependencies>
 
   <build>
