@@ -1,7 +1,7 @@
 # Runs real Hadoop, Tez and Spark against shuffled. Needs Linux, a JDK and Maven; see README.md.
 
 MVN ?= mvn -B -q
-# For example, make test TESTFLAGS='-run Killed'
+# For example, make test TESTFLAGS='-run TwoNodes/Killed'
 TESTFLAGS ?=
 # Two at a time: one test computes while the other waits out an engine's retry.
 GO_TEST := go test -tags engines -count=1 -parallel 2 -timeout 20m -v
