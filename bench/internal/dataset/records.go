@@ -69,7 +69,7 @@ type Sorted struct {
 	Codec format.Codec
 }
 
-// Write writes the job beneath a local directory.
+// Write writes the job beneath a local directory, and waits until it is on the disk.
 func (s Sorted) Write(ctx context.Context, dir string) (Digest, error) {
 	var digest Digest
 	for m := range s.Maps {
@@ -88,7 +88,7 @@ func (s Sorted) Write(ctx context.Context, dir string) (Digest, error) {
 			return Digest{}, err
 		}
 	}
-	return digest, nil
+	return digest, syncAll(dir)
 }
 
 func (s Sorted) writeMap(file io.Writer, m int, digest *Digest) (format.Index, error) {

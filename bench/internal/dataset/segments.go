@@ -130,13 +130,29 @@ func link(existing, name string) error {
 }
 
 // Evict drops the job's data files from the page cache.
-func (s Segments) Evict(dir string) error {
+func (s Segments) Evict(dir string) error { return s.eachFile(dir, evict) }
+
+// Preload reads the job's data files into the page cache.
+func (s Segments) Preload(dir string) error {
+	buffer := make([]byte, 1<<20)
+	return s.eachFile(dir, func(file *os.File) (err error) {
+		for err == nil {
+			_, err = file.Read(buffer)
+		}
+		if err == io.EOF {
+			return nil
+		}
+		return err
+	})
+}
+
+func (s Segments) eachFile(dir string, visit func(*os.File) error) error {
 	for m := range s.Maps {
 		file, err := os.Open(filepath.Join(dir, s.Job.DataFile(m)))
 		if err != nil {
 			return err
 		}
-		if err := errors.Join(evict(file), file.Close()); err != nil {
+		if err := errors.Join(visit(file), file.Close()); err != nil {
 			return err
 		}
 	}

@@ -15,7 +15,7 @@ import (
 type host interface {
 	// Describe returns the machine's description, and the servers that it can run.
 	Describe(_ None, reply *Description) error
-	// Write writes a job's files, unless they are there.
+	// Write writes a job's files, unless they are there, and leaves them in the page cache.
 	Write(data dataset.Segments, _ *None) error
 	// Evict drops a job's files from the page cache.
 	Evict(data dataset.Segments, _ *None) error
@@ -64,7 +64,7 @@ func (h *localHost) Describe(_ None, reply *Description) error {
 
 func (h *localHost) Write(data dataset.Segments, _ *None) error {
 	if h.written[data] {
-		return nil
+		return data.Preload(h.setup.LocalDir()) // Some kernels reclaim idle pages even with memory to spare.
 	}
 	if err := data.Write(h.ctx, h.setup.LocalDir()); err != nil {
 		return err

@@ -20,17 +20,7 @@ func (s *suite) runTransfers(ctx context.Context) error {
 	if len(chosen) == 0 {
 		return nil
 	}
-	fmt.Fprintln(s.Log, "Writing the files and starting the servers.")
-	for _, t := range chosen {
-		for _, pattern := range []load.Pattern{t.Pattern, t.probe} {
-			if pattern.Connections == 0 {
-				continue
-			}
-			if err := s.host.Write(pattern.Data, &None{}); err != nil {
-				return err
-			}
-		}
-	}
+	fmt.Fprintln(s.Log, "Starting the servers.")
 	targets := map[servers.Name]load.Target{}
 	for _, name := range s.servers {
 		var target load.Target
@@ -49,6 +39,14 @@ func (s *suite) runTransfers(ctx context.Context) error {
 }
 
 func (s *suite) runTransfer(ctx context.Context, t transfer, targets map[servers.Name]load.Target) error {
+	for _, pattern := range []load.Pattern{t.Pattern, t.probe} {
+		if pattern.Connections == 0 {
+			continue
+		}
+		if err := s.host.Write(pattern.Data, &None{}); err != nil {
+			return err
+		}
+	}
 	plan := load.NewPlan(t.Pattern)
 	// However slow a server is, it has seen every map before it is measured.
 	everyMap := load.Pattern{Data: t.Data, Batch: t.Batch, Connections: 4, Once: true}
@@ -70,7 +68,27 @@ func (s *suite) runTransfer(ctx context.Context, t transfer, targets map[servers
 		}
 		contenders = append(contenders, c)
 	}
-	return s.compare(t.describe(), contenders)
+	w := t.describe()
+	if err := s.compare(w, contenders); err != nil {
+		return err
+	}
+	if doubt := doubtCache(w, t.cold); doubt != "" && !s.Smoke {
+		fmt.Fprintln(s.Log, doubt)
+		s.report.Notes = append(s.report.Notes, doubt)
+	}
+	return nil
+}
+
+// doubtCache returns a warning if the bytes read from the device show that the page cache was not as the workload says.
+func doubtCache(w *report.Workload, cold bool) string {
+	const leastWhenCold, mostWhenWarm = 0.9, 0.01
+	for _, server := range w.Servers {
+		share := w.Samples[server][report.DeviceShare].Median()
+		if cold && share < leastWhenCold || !cold && share > mostWhenWarm {
+			return fmt.Sprintf("Do not trust %s: %s read %.0f%% of its bytes from the device", w.Name, server, 100*share)
+		}
+	}
+	return ""
 }
 
 func (s *suite) measureRound(ctx context.Context, t transfer, plan *load.Plan, name servers.Name, target load.Target) (report.Sample, error) {

@@ -34,3 +34,16 @@ func TestWarmUpLastsWhileAJVMCompiles(t *testing.T) {
 		})
 	}
 }
+
+func TestAPageCacheInTheWrongStateIsReported(t *testing.T) {
+	for _, c := range []struct {
+		cold, doubted bool
+		deviceShare   float64
+	}{{false, false, 0}, {false, true, 0.2}, {true, false, 1.1}, {true, true, 0}} {
+		w := &report.Workload{Servers: []string{"server"}}
+		w.Add("server", report.Sample{report.DeviceShare: c.deviceShare})
+		if doubt := doubtCache(w, c.cold); doubt != "" != c.doubted {
+			t.Errorf("%+v: got %q", c, doubt)
+		}
+	}
+}
