@@ -36,9 +36,9 @@ const (
 
 var sides = []side{
 	{name: "reduce-in-memory", library: fetcherName, bytes: 256 * mib, memory: 512 * mib},
-	{name: "reduce-spilling", library: fetcherName, bytes: 768 * mib, memory: 128 * mib},
+	{name: "reduce-spilling", library: fetcherName, bytes: 512 * mib, memory: 128 * mib},
 	{name: "map-in-memory", library: producerName, bytes: 64 * mib, memory: 100 * mib},
-	{name: "map-spilling", library: producerName, bytes: 384 * mib, memory: 100 * mib},
+	{name: "map-spilling", library: producerName, bytes: 256 * mib, memory: 100 * mib},
 }
 
 func (s *suite) runSides(ctx context.Context) error {
