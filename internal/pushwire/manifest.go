@@ -59,8 +59,10 @@ func (m *Manifest) Bytes() []byte {
 			b = binary.AppendUvarint(b, uint64(c.Size))
 		}
 	}
-	return binary.BigEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))
+	return withSum(b)
 }
+
+func withSum(b []byte) []byte { return binary.BigEndian.AppendUint32(b, crc32.Checksum(b, castagnoli)) }
 
 var errBadManifest = errors.New("the manifest is damaged")
 

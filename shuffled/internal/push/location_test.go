@@ -1,0 +1,160 @@
+package push
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"sync"
+	"testing"
+
+	"github.com/shuffle/shuffle/internal/pushwire"
+	"github.com/shuffle/shuffle/shuffled/internal/apps"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
+	"github.com/shuffle/shuffle/shuffled/internal/store"
+	"github.com/shuffle/shuffle/shuffled/internal/testrig"
+)
+
+const bufferPages = 4
+
+type rig struct {
+	*Frontend
+	t      *testing.T
+	tenant *tenant
+	target pushwire.Target
+}
+
+func newRig(t *testing.T) *rig {
+	logger := slog.New(slog.DiscardHandler)
+	files, err := store.Open(store.Config{Dirs: []string{t.TempDir()}, CacheBytes: 1 << 20, MaxOpenFiles: 64, Logger: logger})
+	testrig.Check(t, err)
+	t.Cleanup(files.Close)
+	f := New(Config{Store: files, Failures: observe.NewFailures(logger), BufferBytes: bufferPages * pageSize})
+	return &rig{f, t, f.tenantOf(&apps.App{ID: "job", Dir: "job"}), pushwire.Target{Shuffle: "s", Epoch: 2}}
+}
+
+func (r *rig) reserved(partition uint32) *location {
+	id := pushwire.LocationID{Partition: partition}
+	testrig.Check(r.t, r.reserve(r.tenant, pushwire.Reserve{Target: r.target, Locations: []pushwire.LocationID{id}, SplitSize: 1 << 30}))
+	return r.tenant.shuffles["s"].find(id)
+}
+
+// commit returns the batches of each committed location.
+func (r *rig) commit() map[uint32][]byte {
+	files, err := r.sealShuffle(r.tenant, r.target)
+	testrig.Check(r.t, err)
+	contents := map[uint32][]byte{}
+	for _, file := range files {
+		data, err := os.ReadFile(r.tenant.shuffles["s"].dir(r.cfg.Store.Disks()[0]).Join(file.ID.String()).String())
+		testrig.Check(r.t, err)
+		if contents[file.ID.Partition] = data[len(fileHeader):]; file.Size != int64(len(data)-len(fileHeader)) {
+			r.t.Errorf("%v is said to have %d bytes", file.ID, file.Size)
+		}
+	}
+	if left := r.pages.left.Load(); left != bufferPages || r.tenant.open.Load() != 0 {
+		r.t.Errorf("after a commit, %d pages are free and %d locations open", left, r.tenant.open.Load())
+	}
+	return contents
+}
+
+func TestAPushThatIsPausedAfterItsLookupIsRefusedOnceTheFileIsCommitted(t *testing.T) {
+	r := newRig(t)
+	l, s := r.reserved(0), &session{Frontend: r.Frontend}
+	if status, cause := s.storeOne(l, []byte("in time"), false); status != pushwire.Stored {
+		t.Fatal(cause)
+	}
+	r.commit()
+	if status, _ := s.storeOne(l, []byte("late"), false); status != pushwire.HardSplit || string(r.commit()[0]) != "in time" {
+		t.Errorf("the late push has status %d, and the file %q", status, r.commit()[0])
+	}
+}
+
+func TestACommittedFileHoldsExactlyWhatWasAcknowledged(t *testing.T) {
+	r := newRig(t)
+	var pushers, begun sync.WaitGroup
+	acknowledged := make([][]byte, 8)
+	for i := range acknowledged {
+		l := r.reserved(uint32(i))
+		begun.Add(1)
+		pushers.Go(func() {
+			for n := range 5000 {
+				batch := bytes.Repeat(fmt.Append(nil, n, " "), []int{1, 100, 1, 1500}[n%4]+n%97/96*writeThrough)
+				if _, err := l.append(batch); err != nil {
+					return
+				}
+				if acknowledged[i] = append(acknowledged[i], batch...); n == 100 {
+					begun.Done()
+				}
+			}
+		})
+	}
+	begun.Wait()
+	_, err := r.sealShuffle(r.tenant, r.target)
+	testrig.Check(t, err)
+	pushers.Wait()
+	files := r.commit()
+	for i, want := range acknowledged {
+		if got := files[uint32(i)]; !bytes.Equal(got, want) {
+			t.Errorf("location %d has %d bytes, and %d were acknowledged", i, len(got), len(want))
+		}
+	}
+}
+
+func TestAFileThatWasTamperedWithWhileOpenNeverCommits(t *testing.T) {
+	canary := t.TempDir() + "/canary"
+	testrig.Check(t, os.WriteFile(canary, nil, 0o600))
+	for name, tamper := range map[string]func(path string) error{
+		"deleted":            os.Remove,
+		"cut short":          func(path string) error { return os.Truncate(path, 100) },
+		"swapped for a link": func(path string) error { return errors.Join(os.Remove(path), os.Symlink(canary, path)) },
+	} {
+		r := newRig(t)
+		l := r.reserved(0)
+		_, err := l.append(make([]byte, writeThrough))
+		testrig.Check(t, errors.Join(err, tamper(l.path.String())))
+		_, err = l.append([]byte("buffered"))
+		testrig.Check(t, err)
+		committed := r.commit()
+		if data, _ := os.ReadFile(canary); len(committed) > 0 || len(data) > 0 {
+			t.Errorf("a file that was %s is committed, or the link was followed", name)
+		}
+	}
+}
+
+func TestALateReservationCannotReplaceACommittedFile(t *testing.T) {
+	r := newRig(t)
+	for _, batch := range []string{"first", "second"} {
+		_, err := r.reserved(0).append([]byte(batch))
+		if testrig.Check(t, err); string(r.commit()[0]) != "first" {
+			t.Errorf("the file holds %q", r.commit()[0])
+		}
+	}
+}
+
+func TestNamesThatLeaveTheApplicationAreRefused(t *testing.T) {
+	r := newRig(t)
+	for _, name := range []string{"..", "../canary", "/tmp", "a\x00", ""} {
+		target := pushwire.Target{Shuffle: name}
+		_, sealed := r.sealShuffle(r.tenant, target)
+		if sealed == nil || r.deleteShuffle(r.tenant, target) == nil || r.reserve(r.tenant, pushwire.Reserve{Target: target, SplitSize: 1}) == nil {
+			t.Errorf("%q is accepted", name)
+		}
+	}
+}
+
+func TestTheWorseOfTwoCopiesStatusesCounts(t *testing.T) {
+	const stored, soft, hard, replicaFailed, failed, unknown = 0, 1, 2, 3, 4, 99
+	conn, _ := net.Pipe()
+	s := &session{Frontend: newRig(t).Frontend, conn: conn}
+	out := outcome{statuses: []byte{stored, soft, hard, hard, failed, stored}}
+	s.addReplica(&out, []byte{soft, hard, stored, failed, hard, unknown}, nil)
+	if want := []byte{soft, hard, hard, replicaFailed, failed, replicaFailed}; !bytes.Equal(out.statuses, want) {
+		t.Errorf("got %v, want %v", out.statuses, want)
+	}
+	out = outcome{statuses: []byte{stored, hard}}
+	if s.addReplica(&out, []byte{stored}, nil); !bytes.Equal(out.statuses, []byte{replicaFailed, replicaFailed}) {
+		t.Errorf("a short answer gives %v", out.statuses)
+	}
+}
