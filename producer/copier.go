@@ -14,8 +14,9 @@ const (
 	noteTimeout = 5 * time.Second
 
 	// The pause between copies is an eighth of the attempt's age, within these
-	// bounds. So a long map makes few copies, and a crash loses little of any.
-	minCopyPause = 100 * time.Millisecond
+	// bounds, so a crash loses little of any map. A copy costs the daemons about
+	// 3 ms of processor time, which the least pause keeps under 1%.
+	minCopyPause = 500 * time.Millisecond
 	maxCopyPause = 10 * time.Second
 	pausesPerAge = 8
 )

@@ -148,7 +148,7 @@ func TestIndexIsCopiedSeldomButNeverLagsFar(t *testing.T) {
 			}
 			return true
 		}))
-		if m.expectNothingSaved(); notes.puts > 40 {
+		if m.expectNothingSaved(); notes.puts > 25 {
 			t.Errorf("2000 checkpoints made %d copies", notes.puts)
 		}
 	})
@@ -203,7 +203,7 @@ func TestCopyInFlightCannotOutliveTheCommit(t *testing.T) {
 		}
 		notes := &memoryNotes{fault: func(context.Context) error { time.Sleep(<-delays); return nil }}
 		m := newTestTask(t, newInput(10, 1, oneIn(2)), 1, notes)
-		check(t, m.attempt(func(int) bool { time.Sleep(30 * time.Millisecond); return true }))
+		check(t, m.attempt(func(int) bool { time.Sleep(minCopyPause / 3); return true }))
 		time.Sleep(time.Minute)
 		if m.expectNothingSaved(); notes.puts != 1 {
 			t.Errorf("%d copies were made", notes.puts)
