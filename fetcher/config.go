@@ -79,6 +79,10 @@ type Config struct {
 	// once connected, a failure is reported at once. With Pushed it is TriesPerCopy.
 	SingleCopyTries int
 
+	// Peers has the host:port of some daemons that keep copies. When an input has
+	// failed on all its hosts, one of these is asked at once who else holds it.
+	Peers []string
+
 	// OnFailure is called when all tries at an input are spent. Unless the side
 	// is [SideConsumer], the fetch goes on, and waits for the engine to add
 	// another attempt or the same input again. Without OnFailure, a failure
@@ -120,6 +124,11 @@ func (c Config) check() error {
 		return errors.New("a count of maps or tries is negative")
 	case min(c.ConnectTimeout, c.ConnectUnit, c.StallTimeout) < 0:
 		return errors.New("a timeout is negative")
+	}
+	for _, peer := range c.Peers {
+		if _, err := portOf(peer); err != nil {
+			return err
+		}
 	}
 	if _, err := format.NewDecoder(c.encoding()); err != nil {
 		return err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -47,6 +48,10 @@ type session struct {
 	// ctx ends with the fetch, and its cause says why.
 	ctx     context.Context
 	workers sync.WaitGroup
+	// lookups counts the questions about holders in flight, under Fetcher.mu.
+	lookups int
+	// lastPeer is the one that answered last, modulo their number, or 0 before any has been asked.
+	lastPeer atomic.Int64
 }
 
 func (f *Fetcher) cleanUp() error {
@@ -89,6 +94,7 @@ func (s *session) startWork() (wakeAt time.Time) {
 	if s.mode == mergedRecords {
 		s.startMerges()
 	}
+	s.startLookups()
 	for !s.backedUp() {
 		var b *batch
 		if b, wakeAt = s.schedule.next(time.Now(), s.pool); b == nil {

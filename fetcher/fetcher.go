@@ -6,12 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/shuffle/shuffle/fetcher/internal/runfile"
 	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/internal/signed"
 	"github.com/shuffle/shuffle/internal/wire"
 )
 
@@ -25,6 +27,7 @@ type Fetcher struct {
 	pool     *Pool
 	ownsPool bool
 	signer   *wire.Signer
+	key      signed.Key // for calls about copies
 	temp     *runfile.Dir
 	pushed   *pushedRead // nil unless the shuffle was pushed
 
@@ -69,7 +72,7 @@ func New(config Config) (_ *Fetcher, err error) {
 		}
 	}
 	config = config.withDefaults()
-	config.SpillKey = bytes.Clone(config.SpillKey)
+	config.SpillKey, config.Peers = bytes.Clone(config.SpillKey), slices.Clone(config.Peers)
 	if err := config.check(); err != nil {
 		return nil, fmt.Errorf("fetcher: %w", err)
 	}
@@ -80,6 +83,9 @@ func New(config Config) (_ *Fetcher, err error) {
 	f := &Fetcher{
 		config: config, signer: signer, pushed: pushed, pool: config.Pool, ownsPool: config.Pool == nil,
 		wakeDispatcher: make(chan struct{}, 1), wakeConsumer: make(chan struct{}, 1), wakeNotifier: make(chan struct{}, 1),
+	}
+	if f.key, err = signed.DeriveKey(config.Secret, signed.Engine); err != nil {
+		return nil, fmt.Errorf("fetcher: %w", err)
 	}
 	if f.ownsPool {
 		if f.pool, err = NewPool(PoolConfig{}); err != nil {
@@ -113,6 +119,7 @@ func (f *Fetcher) policy() policy {
 		triesPerCopy: c.TriesPerCopy, singleCopyTries: c.SingleCopyTries,
 		batchItems: batchItems, batchBytes: c.roomForMapIDs(),
 		transfersPerHost: clamp(receivers/4, 1, f.pool.transfersPerHost), noteTries: c.OnTry != nil,
+		asksPeers: len(c.Peers) > 0 && f.pushed == nil,
 	}
 }
 

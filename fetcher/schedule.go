@@ -34,6 +34,8 @@ type schedule struct {
 	// The rest is for the caller to act on and clear.
 	tries    []Try
 	failures []*Failure
+	// seeking holds items whose holders must be asked for.
+	seeking []*item
 	// dropped holds items whose transfer must stop, or whose data must go.
 	dropped []*item
 	// fatal is why the fetch cannot go on.
@@ -49,6 +51,8 @@ type policy struct {
 	transfersPerHost       int
 	// noteTries says whether anyone reads schedule.tries.
 	noteTries bool
+	// asksPeers says whether anyone reads schedule.seeking.
+	asksPeers bool
 }
 
 type itemState uint8
@@ -95,6 +99,8 @@ type trouble struct {
 	doubts int
 	// alone keeps the item out of batches, since one failed with it.
 	alone bool
+	// sought says that the peers were asked for its holders, and mended that its host was told of damage.
+	sought, mended bool
 	// interruption is what broke off the item's last request, if the peer may have crashed.
 	interruption *fault
 	// worst is what will be reported.

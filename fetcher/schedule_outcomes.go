@@ -163,7 +163,9 @@ func (s *schedule) unreachable(b *batch, r result) {
 			s.charge(it, r)
 		default:
 			s.countTry(it, r)
-			s.enqueue(it, b.host, r.ended)
+			if !s.seek(it) {
+				s.enqueue(it, b.host, r.ended)
+			}
 			s.settle(it.Task, r.ended)
 		}
 	})
@@ -240,7 +242,7 @@ func (s *schedule) charge(it *item, r result) {
 	if trouble.worst == nil || hope[r.fault.side] >= hope[trouble.worst.Side] {
 		trouble.worst = s.failureOf(it, r)
 	}
-	if s.place(it, r.ended) {
+	if s.seek(it) || s.place(it, r.ended) {
 		s.settle(it.Task, r.ended)
 	} else {
 		s.report(it, r.ended)

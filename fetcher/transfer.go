@@ -233,6 +233,13 @@ func (t *transfer) failMap(reply *link.Reply, m *wanted, partition int, err erro
 		}, f)
 	}
 	blame := func(kind Kind, side Side) { pin((*schedule).blame, &fault{kind, side, partition, err}) }
+	corrupt := func() {
+		outcome := (*schedule).blame
+		if t.reportDamage(reply, m) {
+			outcome = (*schedule).mend
+		}
+		pin(outcome, &fault{KindCorrupt, SideProducer, partition, err})
+	}
 	_, unparsed := errors.AsType[recordsError](err)
 	diskError, reported := errors.AsType[sourceError](err)
 	local, ours := errors.AsType[storageError](err)
@@ -258,12 +265,12 @@ func (t *transfer) failMap(reply *link.Reply, m *wanted, partition int, err erro
 		blame(KindEncoding, SideConsumer) // Tez leaves some segments uncompressed, so others prove nothing.
 	case errors.Is(err, format.ErrWrongCodec), errors.Is(err, format.ErrWrongKey), unparsed:
 		if t.encodingProven.Load() {
-			blame(KindCorrupt, SideProducer)
+			corrupt()
 		} else {
 			pin((*schedule).doubt, &fault{KindEncoding, SideConsumer, partition, err})
 		}
 	case errors.Is(err, format.ErrCorrupt), errors.Is(err, wire.ErrBadHeader):
-		blame(KindCorrupt, SideProducer)
+		corrupt()
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		pin((*schedule).silent, pathFault(err, partition))
 	default:

@@ -55,6 +55,8 @@ type Config struct {
 	// Sync makes Commit wait until the output would survive a loss of power.
 	// Without it, the output survives a crash of the process but not of the machine.
 	Sync bool
+	// Copies has the output copied to other nodes.
+	Copies Copies
 }
 
 func (c *Config) setDefaults() {
@@ -78,6 +80,8 @@ func (c *Config) validate() error {
 	case memory > machine:
 		// Go cannot recover from an allocation that the kernel refuses.
 		return fmt.Errorf("the memory limit is %v, but this machine has %v", memory, machine)
+	case c.Copies.Daemon == nil && (c.Copies.Wait || len(c.Copies.Holders) > 0):
+		return errors.New("copies need a daemon")
 	case c.Unsorted && c.Combiner != nil:
 		return errors.New("a combiner needs sorted records")
 	}

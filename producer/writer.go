@@ -36,6 +36,8 @@ type Result struct {
 	// Spills is the number of spills that this writer made, in merges too. It is
 	// 0 if the output fitted in memory and no checkpoint was due.
 	Spills int
+	// Holders has the addresses that the output can be fetched from, if the commit waited for its [Copies].
+	Holders []string
 }
 
 // Writer writes one map output of records. It must end in Commit or Abort, and
@@ -174,9 +176,9 @@ func (w *Writer) removeSpills(spills []spill) error {
 // It returns [ErrExists] if another writer committed the map id first, and
 // [format.ErrCorrupt] if a spill was damaged on disk.
 //
-// After an error there is no output, with one exception: if only the last sync
+// After an error there is no output, with two exceptions. If only the last sync
 // of [Config.Sync] fails, the output is whole and may already have been fetched,
-// so it stays.
+// so it stays. And [ErrNotCopied] comes with the result.
 func (w *Writer) Commit(ctx context.Context) (Result, error) {
 	if w.err != nil {
 		return Result{}, w.err
@@ -203,7 +205,8 @@ func (w *Writer) Commit(ctx context.Context) (Result, error) {
 	w.end(ErrClosed)
 	result := Result{Path: filepath.Join(w.stage.target, layout.DataFile), Index: index, Spills: w.spillsWritten}
 	w.stage = nil
-	return result, nil
+	result.Holders, err = w.config.copy(ctx)
+	return result, err
 }
 
 // writeOutput leaves the data file and the index in the stage, and nothing else.

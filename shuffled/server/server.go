@@ -212,7 +212,7 @@ func (s *Server) bind(dialect hadoop.Dialect, address string, listener *net.List
 	}
 	frontend := hadoop.New(hadoop.Config{
 		Dialect: dialect, Port: bound.Port, Apps: s.apps, Store: s.store, Sender: s.sender, Failures: s.failures,
-		Post: s.engine.Handle, BodyLimit: s.engine.BodyLimit,
+		Post: s.engine.Handle, BodyLimit: s.engine.BodyLimit, Copies: s.cfg.Cluster.on(),
 		TLS: s.tls, KeepAlive: s.cfg.KeepAlive, IdleTimeout: s.cfg.IdleTimeout, CheckOwner: s.cfg.CheckOwner, Other: s.routePush,
 	})
 	p := &port{frontend: frontend, Port: accept.Port{Listener: *listener, Serve: frontend.Serve, MaxConns: s.cfg.MaxConnections}}

@@ -13,6 +13,7 @@ type fetchCommand struct {
 	App       string         `required:"" placeholder:"JOB" help:"The application's id."`
 	Partition partitionRange `required:"" placeholder:"R" help:"The partition, or a range such as 3-7."`
 	inputFlags
+	Peers []string `placeholder:"HOST:PORT" help:"Daemons to ask who else holds a map whose hosts have failed."`
 	secretFlags
 	DAG           dagNumber    `name:"dag" placeholder:"N" help:"Speak Tez's dialect, and fetch from this DAG."`
 	Codec         format.Codec `default:"none" help:"none, lz4, snappy, zstd, deflate, gzip or bzip2."`
@@ -43,7 +44,7 @@ func (c *fetchCommand) Run(ctx context.Context, console *console) error {
 		return err
 	}
 	config := fetcher.Config{
-		App: c.App, HMACAlgorithm: c.HMACAlgorithm, DAG: int(c.DAG), Tasks: len(inputs),
+		App: c.App, Peers: c.Peers, HMACAlgorithm: c.HMACAlgorithm, DAG: int(c.DAG), Tasks: len(inputs),
 		Partition: c.Partition.first, Partitions: c.Partition.count, Codec: c.Codec,
 	}
 	if config.Secret, err = c.readSecret(ctx, console); err != nil {

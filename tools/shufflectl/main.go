@@ -20,6 +20,9 @@ type commands struct {
 	Status  statusCommand  `cmd:"" help:"Show what this machine's daemon is doing."`
 	Dirs    dirsCommand    `cmd:"" help:"List the local directories that take new data, the roomiest first."`
 	Write   writeCommand   `cmd:"" help:"Turn key<TAB>value lines into a map output."`
+	Commit  commitCommand  `cmd:"" help:"Have a map output copied to the daemon's peers, and print its holders."`
+	Holders holdersCommand `cmd:"" help:"Print the daemons that hold a map output."`
+	Drain   drainCommand   `cmd:"" help:"Move all that this machine's daemon holds to its peers, and say when it is safe to stop."`
 	Fetch   fetchCommand   `cmd:"" help:"Fetch a partition from many maps, and print its records in key order."`
 	Push    pushCommand    `cmd:"" help:"Run a pushed shuffle: coordinate, write, commit and read."`
 	Inspect inspectCommand `cmd:"" help:"List the partitions of a map output on disk."`

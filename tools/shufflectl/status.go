@@ -34,6 +34,7 @@ func (c *statusCommand) Run(ctx context.Context, console *console) error {
 		}
 		table := statusTable{tabwriter.NewWriter(console.out, 0, 0, 2, ' ', 0)}
 		table.summary(status)
+		table.cluster(status.Cluster)
 		table.disks(status.Disks)
 		table.applications(status.Applications)
 		table.failures(status.Failures)

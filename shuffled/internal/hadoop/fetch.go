@@ -52,6 +52,9 @@ func (f *Frontend) fetch(ctx *fasthttp.RequestCtx, c *conn, app *apps.App) *refu
 	}
 	head := &ctx.Response.Header
 	head.SetBytesV(wire.HeaderReplyHash, request.signature)
+	if f.cfg.Copies {
+		head.Set(wire.HeaderCopies, "1")
+	}
 	if keepAlive {
 		head.Set(fasthttp.HeaderConnection, "Keep-Alive")
 		head.Set(fasthttp.HeaderKeepAlive, f.keepAliveValue)

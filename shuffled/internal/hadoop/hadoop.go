@@ -55,6 +55,8 @@ type Config struct {
 	KeepAlive bool
 	// IdleTimeout bounds the wait for a request, and the time that one takes to arrive.
 	IdleTimeout time.Duration
+	// Copies tells clients that a report of damage is acted on.
+	Copies bool
 	// CheckOwner serves only files that the application's user owns.
 	CheckOwner bool
 }

@@ -58,6 +58,7 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 		out.disk(disk)
 	}
 	out.applications(s)
+	out.cluster(s.Cluster)
 }
 
 // scrape takes labels as pairs of a name and a value.

@@ -55,6 +55,11 @@ func busyNode() control.Status {
 			{ID: "job_1700000000000_0001", User: "etl", Fetches: 1234000, Bytes: 3 << 40},
 			{ID: "nightly-41", User: "etl", Deleting: true},
 		},
+		Cluster: &control.ClusterStatus{
+			Self: "node1:13562", Copies: 2, Originals: 812, Held: 790, HeldBytes: 96 << 30, Short: 1,
+			Peers:        []control.PeerStatus{{Address: "node1:13562", Zone: "east", State: "up"}, {Address: "node2:13562", Zone: markup, State: "lost", Cause: markup}},
+			ShortOutputs: []control.ShortOutput{{App: markup, Name: markup, Holders: 1}},
+		},
 		Failures: []control.Failure{
 			{Time: now, Source: "hadoop", Kind: "missing", Client: "127.0.0.1:50412", App: markup, Map: markup, Cause: markup},
 			{Time: now.Add(-time.Minute), Source: "disk", Kind: "sick", Cause: "/data3/local: no read has returned for 30s"},
@@ -109,7 +114,7 @@ func TestChromiumDrawsTheChartAndShowsIDsAsText(t *testing.T) {
 
 	dom := string(output)
 	text := html.UnescapeString(regexp.MustCompile(`<[^>]*>`).ReplaceAllString(dom, ""))
-	if strings.Contains(dom, "<img") || strings.Contains(dom, "<marquee") || strings.Count(text, markup) != 7 || others.Load() != 0 {
+	if strings.Contains(dom, "<img") || strings.Contains(dom, "<marquee") || strings.Count(text, markup) != 11 || others.Load() != 0 {
 		t.Errorf("after %d other requests, the document is:\n%s", others.Load(), dom)
 	}
 	for _, want := range []string{"2 of 3 disks in trouble", "1,234,567", "≤ 2.5ms", "being deleted", "no read has returned for 30s", "1 GiB/s"} {

@@ -1,13 +1,15 @@
 package routes
 
+import "github.com/shuffle/shuffle/internal/wire"
+
 // The calls about copies. Each takes a [Call] and replies with an [Outcome].
 const (
 	// Commit has an output copied.
 	Commit = "/shuffled/v1/commit"
 	// Holders finds who holds an output.
-	Holders = "/shuffled/v1/holders"
+	Holders = wire.RouteHolders
 	// Suspect has the daemon check an output against its digests.
-	Suspect = "/shuffled/v1/suspect"
+	Suspect = wire.RouteSuspect
 
 	PutNote    = "/shuffled/v1/put-note"
 	GetNote    = "/shuffled/v1/get-note"

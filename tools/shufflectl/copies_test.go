@@ -1,0 +1,74 @@
+package main
+
+import (
+	"log/slog"
+	"strings"
+	"testing"
+
+	"github.com/shuffle/shuffle/internal/heldport"
+	"github.com/shuffle/shuffle/shuffled/server"
+)
+
+// startPeers starts a daemon for each name, and registers the job with the first.
+func (sh shell) startPeers(names ...string) (daemons []*server.Server) {
+	var addresses []string
+	for range names {
+		address, release, err := heldport.Hold()
+		check(sh.t, err)
+		sh.t.Cleanup(release)
+		addresses = append(addresses, address)
+	}
+	for i, name := range names {
+		daemon := must(server.Start(server.Config{
+			Dirs: []string{sh.path(name)}, StateDir: sh.path(name + "-state"), Listen: addresses[i], DiskReserve: -1,
+			Cluster: server.ClusterConfig{Peers: addresses, Secret: []byte("the peers' secret")}, Logger: slog.New(slog.DiscardHandler),
+		}))
+		sh.t.Cleanup(func() { _ = daemon.Close() })
+		daemons = append(daemons, daemon)
+	}
+	sh.prints(sh.run("app add job --user alice --secret-file secret"), "")
+	return daemons
+}
+
+func TestCommitPrintsTheHoldersAndFetchOutlivesTheFirst(t *testing.T) {
+	sh := newShell(t)
+	daemons := sh.startPeers("a", "b", "c")
+	a, b, c := daemons[0].Addr(), daemons[1].Addr(), daemons[2].Addr()
+	const records = "key\tvalue\n"
+	file := sh.write(records, "--dir a --map m --partitions 1")
+	if holders := sh.succeeded(sh.run("commit job m --holder " + c)); !strings.HasPrefix(holders, a+"\n") || !strings.Contains(holders, c+"\n") {
+		t.Errorf("the holders are %q", holders)
+	}
+	sh.failed(sh.run("commit job other"), exitError, "not found")
+	sh.failed(sh.run("commit job .."), exitUsage, "map id")
+
+	sh.flipBit(file, 3)
+	sh.prints(sh.run(fetchJob+"--partition 0 --maps m --host "+a), records)
+	if status := sh.succeeded(sh.run("status")); !strings.Contains(status, "1 found damaged") || !strings.Contains(status, b) {
+		t.Errorf("the status is %s", status)
+	}
+
+	check(t, daemons[0].Close())
+	sh.prints(sh.run(fetchJob+"--partition 0 --maps m --connect-timeout 1h --host "+a+" --peers "+a+","+b), records)
+	if holders := sh.succeeded(sh.run("holders job m --state-dir b-state")); strings.Contains(holders, a+"\n") || !strings.Contains(holders, c+"\n") {
+		t.Errorf("the holders are now %q", holders)
+	}
+	sh.failed(sh.run(fetchJob+"--partition 0 --maps other --host "+b+" --peers "+c), exitBadData, "other", "missing")
+}
+
+func TestDrainSaysWhenItIsSafeToStop(t *testing.T) {
+	sh := newShell(t)
+	daemons := sh.startPeers("a", "b")
+	sh.write("key\tvalue\n", "--dir a --map m --partitions 1")
+	if said := sh.succeeded(sh.run("drain")); !strings.Contains(said, "safe to stop") {
+		t.Errorf("it said %q", said)
+	}
+	if o := sh.run("drain --state-dir b-state --timeout 500ms"); o.code != exitError || strings.Contains(o.stdout+o.stderr, "safe") {
+		t.Errorf("with the only peer draining too: %+v", o)
+	}
+	check(t, daemons[0].Close())
+	sh.prints(sh.run("drain --cancel --state-dir b-state"), "")
+	sh.prints(sh.run(fetchJob+"--partition 0 --maps m --host "+daemons[1].Addr()), "key\tvalue\n")
+	sh.write("k\tv\n", "--dir b --map n --partitions 1")
+	sh.failed(sh.run("commit job n --state-dir b-state --patience 0s --holder "+daemons[0].Addr()), exitError, "too few copies", daemons[0].Addr())
+}
