@@ -19,7 +19,7 @@ INSTALLS ?= archive jar go module
 
 COMMANDS := ./shuffled ./tools/shufflectl ./bench/shuffle-bench
 # Package fuzz cannot import the daemon's internals, whose targets lie beside them.
-FUZZED := ./fuzz ./shuffled/internal/spark ./shuffled/internal/spark/auth
+FUZZED := ./fuzz ./internal/pushwire ./shuffled/internal/spark ./shuffled/internal/spark/auth
 
 .PHONY: dist test-install test-deploy soak bench-recovery
 .PHONY: build test lint demo fuzz bench bench-peers test-engines

@@ -17,7 +17,7 @@ const metricPrefix = "shuffled_"
 // errorKinds are reported even at zero, or a rate would miss the first error of each.
 var errorKinds = []string{
 	"request", "auth", "unsupported", "unregistered", "missing", "corrupt",
-	"unreadable", "partition", "delete", "overloaded", "stalled", "disconnected",
+	"unreadable", "partition", "disk", "replica", "delete", "overloaded", "stalled", "disconnected",
 }
 
 var diskStates = []control.DiskState{control.DiskOK, control.DiskFull, control.DiskUnwritable, control.DiskMissing, control.DiskSick}
