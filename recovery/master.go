@@ -122,7 +122,7 @@ func (m *Master) Heartbeat(report Report) (Orders, error) {
 		m.leave(err)
 		return Orders{}, err
 	case err != nil:
-		orders.Done, orders.Error = true, err.Error()
+		orders.Error = err.Error()
 		return orders, nil
 	case m.isConcluded():
 		orders.Done, orders.Error = true, m.machine.failure

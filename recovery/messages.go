@@ -121,8 +121,8 @@ type Action struct {
 type Orders struct {
 	Epoch   Epoch
 	Actions []Action `json:",omitempty"`
-	// Done tells the worker to stop. Error is then empty if the job succeeded,
-	// and otherwise says why it failed, or why the report was refused.
+	// Done says that the job has ended, and Error why it failed, if it did.
+	// Without Done, an Error says why the report was refused.
 	Done  bool   `json:",omitempty"`
 	Error string `json:",omitempty"`
 }

@@ -37,7 +37,7 @@ type node struct {
 func (m *Machine) node(name string) *node {
 	n := m.byName[name]
 	if n == nil {
-		n = &node{name: name, index: len(m.nodes)}
+		n = &node{name: name, index: len(m.nodes), state: mentioned}
 		m.nodes, m.byName[name] = append(m.nodes, n), n
 		for _, v := range m.vertices {
 			v.held = append(v.held, 0)

@@ -417,7 +417,7 @@ func (w *world) deliver(actions []Action) {
 			h.full = true
 		case action.Verb == Kill:
 			h.running = slices.DeleteFunc(h.running, func(e *execution) bool { return e.id == action.Attempt })
-		case len(h.running) >= h.slots:
+		case len(h.running) >= h.slots && !h.full: // One that was cut off may have missed a kill.
 			w.failf("%v is launched on node %s, which is full", action.Attempt, h.name)
 		default:
 			h.running = append(h.running, &execution{id: action.Attempt, work: w.random.IntN(3), hangs: w.strikes("hang", 0.002)})

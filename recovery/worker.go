@@ -12,7 +12,7 @@ import (
 type WorkerConfig struct {
 	// Node is the node's name, unique in the job.
 	Node string
-	// Slots is how many attempts it runs at once.
+	// Slots is how many attempts it runs at once, not counting killed ones that have yet to return.
 	Slots int
 	// Finder finds the master. Attempts should share it, to ask for their inputs.
 	Finder *Finder
@@ -104,6 +104,8 @@ func (w *Worker) Run(ctx context.Context) error {
 		switch {
 		case err != nil:
 			return err
+		case orders.Error != "" && !orders.Done:
+			return fmt.Errorf("the master refused a report: %s", orders.Error)
 		case orders.Error != "":
 			return fmt.Errorf("%w: %s", ErrJobFailed, orders.Error)
 		case orders.Done:
