@@ -127,8 +127,11 @@ func (r *Keeper) answerQuestions(peer string, questions []question) answers {
 	for i, q := range questions {
 		if e := r.held(q.key); e != nil && e.data.Disk != r.annex && !r.isDeleted(e.manifest) {
 			r.mu.Lock()
-			if reply.Held[i] = e.holding(); q.Ours != nil {
-				e.learn(peer, q.Ours, v.sight(peer))
+			if reply.Held[i] = e.holding(); q.Ours != nil && v.byAddress[peer].Address != "" {
+				known := len(e.others)
+				if e.learn(peer, q.Ours, v.sight(peer)); len(e.others) > known && r.count(e, v, time.Time{}) > v.want {
+					e.asked = time.Time{} // Where there is one holder too many, there may be more.
+				}
 			}
 			r.mu.Unlock()
 		}

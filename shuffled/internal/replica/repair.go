@@ -36,10 +36,8 @@ func (r *Keeper) census(ctx context.Context, entries []*entry, v view, everyone 
 			q.Ours = e.holding()
 		}
 		e.asked, e.rival = time.Now(), nil
-		maps.DeleteFunc(e.others, func(address string, _ sighting) bool {
-			m, listed := v.byAddress[address]
-			return !listed || m.State == peers.Lost
-		})
+		// One that is lost stays known, so that its return is a reason to ask again.
+		maps.DeleteFunc(e.others, func(address string, _ sighting) bool { return v.byAddress[address].Address == "" })
 		for i, m := range peers.Rank(e.String(), v.members) {
 			_, known := e.others[m.Address]
 			likely := i < r.firstWave() || known || m.Address == e.manifest.Origin || slices.Contains(e.named, m.Address)

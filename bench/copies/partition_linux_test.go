@@ -1,0 +1,150 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/shuffle/shuffle/shuffled/control"
+)
+
+// isolate runs the test again in network and mount namespaces of its own, and reports whether this is that run.
+func isolate(t *testing.T) bool {
+	if os.Getenv(builtVariable) != "" {
+		check(t, unix.Mount("", "/", "", unix.MS_REC|unix.MS_PRIVATE, ""))
+		check(t, unix.Mount("tmpfs", "/run", "tmpfs", 0, "")) // for the names of the hosts
+		return true
+	}
+	if _, err := exec.LookPath("ip"); err != nil {
+		t.Skip("it needs iproute2")
+	}
+	self, err := os.Executable()
+	check(t, err)
+	cmd := exec.CommandContext(t.Context(), self, "-test.v", "-test.run=^"+t.Name()+"$")
+	cmd.Env, cmd.Stdout, cmd.Stderr = append(os.Environ(), builtVariable+"="+daemon(t)), t.Output(), t.Output()
+	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: unix.CLONE_NEWNET | unix.CLONE_NEWNS}
+	if os.Geteuid() != 0 {
+		cmd.SysProcAttr.Cloneflags |= unix.CLONE_NEWUSER
+		cmd.SysProcAttr.UidMappings = []syscall.SysProcIDMap{{HostID: os.Geteuid(), Size: 1}}
+		cmd.SysProcAttr.GidMappings = []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}}
+	}
+	if err := cmd.Start(); errors.Is(err, os.ErrPermission) {
+		t.Skipf("it needs namespaces: %v", err)
+	} else {
+		check(t, err)
+	}
+	check(t, cmd.Wait())
+	return false
+}
+
+func ip(t *testing.T, format string, args ...any) {
+	t.Helper()
+	line := fmt.Sprintf(format, args...)
+	if output, err := exec.Command("ip", strings.Fields(line)...).CombinedOutput(); err != nil {
+		t.Fatalf("ip %s: %v: %s", line, err, output)
+	}
+}
+
+// makeHosts makes two hosts in 10.1/16 and two in 10.2/16. The test is the router between all four.
+func makeHosts(t *testing.T) (addresses []string) {
+	check(t, os.WriteFile("/proc/sys/net/ipv4/ip_forward", []byte("1"), 0))
+	ip(t, "link set lo up")
+	for host := range 4 {
+		network := fmt.Sprintf("10.%d.%d", 1+host/2, host)
+		ip(t, "netns add host%d", host)
+		ip(t, "link add to%d type veth peer name eth netns host%[1]d", host)
+		ip(t, "address add %s.1/24 dev to%d", network, host)
+		ip(t, "link set to%d up", host)
+		for _, command := range []string{"link set lo up", "address add " + network + ".2/24 dev eth", "link set eth up", "route add default via " + network + ".1"} {
+			ip(t, "-netns host%d %s", host, command)
+		}
+		addresses = append(addresses, network+".2:13562")
+	}
+	return addresses
+}
+
+func TestCopiesConvergeAfterAPartition(t *testing.T) {
+	if t.Parallel(); !isolate(t) {
+		return
+	}
+	w := newWorld(t, clusterConfig{
+		addresses: makeHosts(t), flags: []string{"--peer-timeout=1s"},
+		enter: func(host int) []string { return []string{"ip", "netns", "exec", fmt.Sprint("host", host)} },
+	})
+	ctx, west, east := t.Context(), w.nodes[0], w.nodes[2]
+	commitEverywhere := func(stage string) {
+		for i := range 12 {
+			check(t, w.commit(w.nodes[i%4], w.newOutput(stage)))
+		}
+	}
+	commitEverywhere("deleted")
+	rerun, deleted := output{id: "deleted_rerun"}, w.committed()
+	check(t, w.commit(east, rerun, w.nodes[1].address))
+	clear(w.outputs)
+	commitEverywhere("before")
+
+	// The router drops packets without a word, so connections hang as they would in a real partition.
+	rules := func(verb string) {
+		ip(t, "rule %s from 10.1.0.0/16 to 10.2.0.0/16 iif to0 blackhole", verb)
+		ip(t, "rule %s from 10.1.0.0/16 to 10.2.0.0/16 iif to1 blackhole", verb)
+		ip(t, "rule %s from 10.2.0.0/16 to 10.1.0.0/16 iif to2 blackhole", verb)
+		ip(t, "rule %s from 10.2.0.0/16 to 10.1.0.0/16 iif to3 blackhole", verb)
+	}
+	rules("add")
+	commitEverywhere("during") // The first of these begin before any daemon knows.
+	check(t, eventually(ctx, func() error {
+		if w.seeOnly(ctx, "up") == nil {
+			return errors.New("the partition is not seen")
+		}
+		return w.seeOnly(ctx, "up", "lost")
+	}))
+	check(t, west.app().DeleteStage(ctx, control.Stage{Name: "deleted"}))
+	rerun.version = "second"
+	check(t, w.commit(west, rerun))
+	check(t, east.control.AddApp(ctx, control.App{ID: "eastern", User: app.User, Secret: app.Secret}))
+	check(t, w.fetchAll(w.committed(), nil))
+	for _, o := range w.committed() { // Each side makes up for the copies that it has lost sight of.
+		for _, side := range []*node{west, east} {
+			check(t, eventually(ctx, func() error {
+				if holders, _ := side.app().Holders(ctx, control.Output{MapID: o.id}); len(holders) == 1 {
+					return fmt.Errorf("%s is held only by %v", o.id, holders)
+				}
+				return nil
+			}))
+		}
+	}
+
+	rules("delete")
+	check(t, eventually(ctx, func() error { return w.seeOnly(ctx, "up") }))
+	check(t, eventually(ctx, func() error {
+		copies, _ := filepath.Glob(filepath.Dir(west.dir) + "/local*/shuffled-copies/*/*")
+		originals, _ := filepath.Glob(filepath.Dir(west.dir) + "/local*/usercache/*/appcache/*/output/*")
+		apps, err := west.control.Apps(ctx)
+		if len(copies) != len(w.outputs) || len(originals) != len(w.outputs) || len(apps) != 2 {
+			return errors.Join(err, fmt.Errorf("for %d outputs there are %d originals and %d copies, and the west knows %v", len(w.outputs), len(originals), len(copies), apps))
+		}
+		return nil
+	}))
+	w.awaitHolders(east, 2, 2)
+	for _, n := range w.nodes {
+		at := func(outputs []output) []output {
+			outputs = slices.Clone(outputs)
+			for i := range outputs {
+				outputs[i].holders = []string{n.address}
+			}
+			return outputs
+		}
+		check(t, w.fetchAll(at(w.committed()), nil))
+		if reported, err := w.fetch(at(deleted), nil); err != nil || len(reported) != len(deleted) {
+			t.Errorf("%s lacks only %v of the deleted outputs (%v)", n.address, reported, err)
+		}
+	}
+}
