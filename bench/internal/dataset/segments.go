@@ -12,6 +12,8 @@ import (
 	"os"
 	"path/filepath"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/shuffle/shuffle/format"
 	"github.com/shuffle/shuffle/internal/layout"
 )
@@ -132,18 +134,33 @@ func link(existing, name string) error {
 // Evict drops the job's data files from the page cache.
 func (s Segments) Evict(dir string) error { return s.eachFile(dir, evict) }
 
-// Preload reads the job's data files into the page cache.
-func (s Segments) Preload(dir string) error {
-	buffer := make([]byte, 1<<20)
-	return s.eachFile(dir, func(file *os.File) (err error) {
-		for err == nil {
-			_, err = file.Read(buffer)
+// Pin reads the job's data files into the page cache, and keeps them there until
+// unpin if the user may lock that much memory. Some kernels reclaim pages that
+// they take for idle, even with memory to spare.
+func (s Segments) Pin(dir string) (unpin func(), err error) {
+	var mappings [][]byte
+	unpin = func() {
+		for _, mapping := range mappings {
+			_ = unix.Munmap(mapping) // It fails only on what is not a mapping.
 		}
-		if err == io.EOF {
-			return nil
+	}
+	err = s.eachFile(dir, func(file *os.File) error {
+		size, err := io.Copy(io.Discard, file)
+		if err != nil {
+			return err
+		}
+		mapping, err := unix.Mmap(int(file.Fd()), 0, int(size), unix.PROT_READ, unix.MAP_SHARED)
+		if err == nil {
+			mappings = append(mappings, mapping)
+			_ = unix.Mlock(mapping) // Without it, the suite still sees what is read from the device.
 		}
 		return err
 	})
+	if err != nil {
+		unpin()
+		return nil, err
+	}
+	return unpin, nil
 }
 
 func (s Segments) eachFile(dir string, visit func(*os.File) error) error {

@@ -15,8 +15,8 @@ import (
 type host interface {
 	// Describe returns the machine's description, and the servers that it can run.
 	Describe(_ None, reply *Description) error
-	// Write writes a job's files, unless they are there, and leaves them in the page cache.
-	Write(data dataset.Segments, _ *None) error
+	// Prepare writes jobs' files, unless they are there, and holds them in the page cache until the next Prepare or Evict.
+	Prepare(jobs []dataset.Segments, _ *None) error
 	// Evict drops a job's files from the page cache.
 	Evict(data dataset.Segments, _ *None) error
 	// Start starts a server.
@@ -46,10 +46,11 @@ type localHost struct {
 	setup   servers.Setup
 	written map[dataset.Segments]bool
 	running map[servers.Name]*servers.Server
+	pins    []func()
 }
 
 func newLocalHost(ctx context.Context, setup servers.Setup) *localHost {
-	return &localHost{ctx, setup, map[dataset.Segments]bool{}, map[servers.Name]*servers.Server{}}
+	return &localHost{ctx: ctx, setup: setup, written: map[dataset.Segments]bool{}, running: map[servers.Name]*servers.Server{}}
 }
 
 func (h *localHost) Describe(_ None, reply *Description) error {
@@ -62,18 +63,33 @@ func (h *localHost) Describe(_ None, reply *Description) error {
 	return nil
 }
 
-func (h *localHost) Write(data dataset.Segments, _ *None) error {
-	if h.written[data] {
-		return data.Preload(h.setup.LocalDir()) // Some kernels reclaim idle pages even with memory to spare.
+func (h *localHost) Prepare(jobs []dataset.Segments, _ *None) error {
+	h.unpin()
+	for _, data := range jobs {
+		if !h.written[data] {
+			if err := data.Write(h.ctx, h.setup.LocalDir()); err != nil {
+				return err
+			}
+			h.written[data] = true
+		}
+		unpin, err := data.Pin(h.setup.LocalDir())
+		if err != nil {
+			return err
+		}
+		h.pins = append(h.pins, unpin)
 	}
-	if err := data.Write(h.ctx, h.setup.LocalDir()); err != nil {
-		return err
-	}
-	h.written[data] = true
 	return nil
 }
 
+func (h *localHost) unpin() {
+	for _, unpin := range h.pins {
+		unpin()
+	}
+	h.pins = nil
+}
+
 func (h *localHost) Evict(data dataset.Segments, _ *None) error {
+	h.unpin()
 	return data.Evict(h.setup.LocalDir())
 }
 

@@ -124,8 +124,8 @@ func (h *remoteHost) Describe(none None, reply *Description) error {
 	return h.Call("Host.Describe", none, reply)
 }
 
-func (h *remoteHost) Write(data dataset.Segments, none *None) error {
-	return h.Call("Host.Write", data, none)
+func (h *remoteHost) Prepare(jobs []dataset.Segments, none *None) error {
+	return h.Call("Host.Prepare", jobs, none)
 }
 
 func (h *remoteHost) Evict(data dataset.Segments, none *None) error {

@@ -51,7 +51,7 @@ func (s *suite) runSides(ctx context.Context) error {
 		}
 		var err error
 		if side.library == fetcherName {
-			err = s.runReduceSide(ctx, side, dataset.Job(11+i))
+			err = s.runReduceSide(ctx, side, dataset.Job(firstSideJob+i))
 		} else {
 			err = s.runMapSide(ctx, side)
 		}

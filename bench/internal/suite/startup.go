@@ -16,11 +16,10 @@ func (s *suite) runStartup(ctx context.Context) error {
 	if !s.has(startupName) {
 		return nil
 	}
-	data := dataset.Segments{Job: 10, Maps: 1, Partitions: 1, Size: kib}
-	if err := s.host.Write(data, &None{}); err != nil {
+	if err := s.host.Prepare([]dataset.Segments{dataStartup}, &None{}); err != nil {
 		return err
 	}
-	plan := load.NewPlan(load.Pattern{Data: data, Batch: 1, Connections: 1, Once: true})
+	plan := load.NewPlan(load.Pattern{Data: dataStartup, Batch: 1, Connections: 1, Once: true})
 	var contenders []contender
 	for _, name := range s.servers {
 		if !name.Ours() && !name.Stock() {

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/shuffle/shuffle/bench/internal/dataset"
 	"github.com/shuffle/shuffle/bench/internal/load"
 	"github.com/shuffle/shuffle/bench/internal/proc"
 	"github.com/shuffle/shuffle/bench/internal/report"
@@ -39,13 +40,12 @@ func (s *suite) runTransfers(ctx context.Context) error {
 }
 
 func (s *suite) runTransfer(ctx context.Context, t transfer, targets map[servers.Name]load.Target) error {
-	for _, pattern := range []load.Pattern{t.Pattern, t.probe} {
-		if pattern.Connections == 0 {
-			continue
-		}
-		if err := s.host.Write(pattern.Data, &None{}); err != nil {
-			return err
-		}
+	jobs := []dataset.Segments{t.Data}
+	if t.probe.Connections > 0 {
+		jobs = append(jobs, t.probe.Data)
+	}
+	if err := s.host.Prepare(jobs, &None{}); err != nil {
+		return err
 	}
 	plan := load.NewPlan(t.Pattern)
 	// However slow a server is, it has seen every map before it is measured.
@@ -92,7 +92,9 @@ func doubtCache(w *report.Workload, cold bool) string {
 }
 
 func (s *suite) measureRound(ctx context.Context, t transfer, plan *load.Plan, name servers.Name, target load.Target) (report.Sample, error) {
+	duration := s.Duration
 	if t.cold {
+		duration = time.Hour // A round cut short would pay for read-ahead that it never used.
 		if err := s.host.Evict(t.Data, &None{}); err != nil {
 			return nil, err
 		}
@@ -102,7 +104,7 @@ func (s *suite) measureRound(ctx context.Context, t transfer, plan *load.Plan, n
 		return nil, err
 	}
 	clientBefore := proc.OwnCPU()
-	totals, err := s.fetchRound(ctx, t, plan, target, s.Duration)
+	totals, err := s.fetchRound(ctx, t, plan, target, duration)
 	client := proc.OwnCPU() - clientBefore
 	if err != nil {
 		return nil, err

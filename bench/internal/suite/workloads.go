@@ -21,6 +21,9 @@ const (
 	batch = 20
 )
 
+// Each has a job of its own. The jobs from firstSideJob on are the reduce side's.
+const firstSideJob = 13
+
 var (
 	data1K   = dataset.Segments{Job: 1, Maps: 200, Partitions: 1024, Size: kib}
 	data4K   = dataset.Segments{Job: 2, Maps: 200, Partitions: 1024, Size: 4 * kib}
@@ -32,20 +35,23 @@ var (
 	dataSkew = dataset.Segments{Job: 8, Maps: 200, Partitions: 100, Size: kib, Skewed: true}
 	// The daemon keeps at most 16,384 files open by default.
 	dataMany = dataset.Segments{Job: 9, Maps: 20_000, Partitions: 8, Size: 4 * kib}
+
+	dataCold64K = dataset.Segments{Job: 10, Maps: 100, Partitions: 64, Size: 64 * kib}
+	dataCold4M  = dataset.Segments{Job: 11, Maps: 50, Partitions: 2, Size: 4 * mib}
+	dataStartup = dataset.Segments{Job: 12, Maps: 1, Partitions: 1, Size: kib}
 )
 
 // transfer is a workload that measures servers.
 type transfer struct {
 	name string
 	load.Pattern
-	// cold empties the page cache before each round.
+	// cold empties the page cache before each round, which then fetches everything once.
 	cold bool
 	// probe, if it has connections, is timed while the pattern runs.
 	probe load.Pattern
 }
 
 // A JVM does not give memory back, so the workloads with many connections come late.
-// The cold ones come last, because they change how files sit in the page cache.
 var transfers = []transfer{
 	{name: "4KiB", Pattern: load.Pattern{Data: data4K, Batch: batch, Connections: 4}},
 	{name: "1KiB", Pattern: load.Pattern{Data: data1K, Batch: batch, Connections: 4}},
@@ -64,8 +70,8 @@ var transfers = []transfer{
 	{name: "64-connections", Pattern: load.Pattern{Data: data4K, Batch: batch, Connections: 64}},
 	{name: "1000-connections", Pattern: load.Pattern{Data: data64K, Batch: batch, Connections: 1000}},
 	{name: "many-maps", Pattern: load.Pattern{Data: dataMany, Batch: batch, Connections: 4}},
-	{name: "cold-64KiB", Pattern: load.Pattern{Data: data64K, Batch: batch, Connections: 4, Once: true}, cold: true},
-	{name: "cold-4MiB", Pattern: load.Pattern{Data: data4M, Batch: 5, Connections: 4, Once: true}, cold: true},
+	{name: "cold-64KiB", Pattern: load.Pattern{Data: dataCold64K, Batch: batch, Connections: 4, Once: true}, cold: true},
+	{name: "cold-4MiB", Pattern: load.Pattern{Data: dataCold4M, Batch: 5, Connections: 4, Once: true}, cold: true},
 }
 
 // Names returns the names of the workloads, in the order in which they run.
@@ -94,7 +100,7 @@ func (s Selection) has(workload string) bool {
 
 func (s Selection) apps() int {
 	if s.Smoke {
-		return 10
+		return firstSideJob
 	}
 	return apps
 }
