@@ -24,7 +24,8 @@ import (
 
 const (
 	headSize, rangeSize = 4, 24
-	gatherBuffer        = 256 << 10
+	// gatherBuffer is as large as the daemon's largest.
+	gatherBuffer = 1 << 20
 	// keptOpen is how many maps of each job keep their descriptors. The rest are opened for each range.
 	keptOpen = 1000
 )

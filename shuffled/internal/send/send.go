@@ -6,24 +6,15 @@ package send
 import (
 	"crypto/tls"
 	"net"
-	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
 )
 
-const (
-	// SendfileFrom is the size from which a range goes by sendfile. Below it, the
-	// two system calls that a range and its header would take cost more than a copy.
-	SendfileFrom = 128 << 10
-
-	// A connection holds a buffer only from its first write to its next flush,
-	// but one with a slow reader holds it for long. So there are only so many
-	// large ones, and after those a connection makes do and uses sendfile sooner.
-	largeBuffer     = 256 << 10
-	smallBuffer     = 16 << 10
-	maxLargeBuffers = 128
-)
+// SendfileFrom is the size from which a range goes by sendfile. Below it, the
+// system calls and packets of a range and its header cost more than a copy.
+// The daemon's CPU time per byte is the same either way between 64 and 128 KiB.
+const SendfileFrom = 128 << 10
 
 // Options are the settings that all connections share.
 type Options struct {
@@ -38,19 +29,15 @@ type Options struct {
 
 // Sender holds the buffers and counters that connections share.
 type Sender struct {
-	options      Options
-	large, small sync.Pool
-	largeInUse   atomic.Int32
+	options Options
+	buffers *buffers
 
 	sendfile, gathered, copied atomic.Int64
 }
 
 // New returns a sender.
 func New(options Options) *Sender {
-	s := &Sender{options: options}
-	s.large.New = func() any { return new([largeBuffer]byte) }
-	s.small.New = func() any { return new([smallBuffer]byte) }
-	return s
+	return &Sender{options: options, buffers: newBuffers()}
 }
 
 // Stats counts the bytes of files that took each path.
@@ -65,23 +52,6 @@ func (s *Sender) Stats() Stats {
 	return Stats{Sendfile: s.sendfile.Load(), Gathered: s.gathered.Load(), Copied: s.copied.Load()}
 }
 
-func (s *Sender) takeBuffer() []byte {
-	if s.largeInUse.Add(1) <= maxLargeBuffers {
-		return s.large.Get().(*[largeBuffer]byte)[:0]
-	}
-	s.largeInUse.Add(-1)
-	return s.small.Get().(*[smallBuffer]byte)[:0]
-}
-
-func (s *Sender) returnBuffer(buffer []byte) {
-	if cap(buffer) == smallBuffer {
-		s.small.Put((*[smallBuffer]byte)(buffer[:smallBuffer]))
-		return
-	}
-	s.large.Put((*[largeBuffer]byte)(buffer[:largeBuffer]))
-	s.largeInUse.Add(-1)
-}
-
 // Conn is a connection whose writes are buffered until [Conn.Flush]. One
 // goroutine may write while another reads. The write deadline is its own business.
 type Conn struct {
@@ -89,7 +59,8 @@ type Conn struct {
 
 	sender           *Sender
 	socket           *socket
-	buffer           []byte
+	loan             *buffer
+	buffer           []byte    // within loan
 	gathered, copied int64     // bytes in buffer that are not yet in the sender's counters
 	transfer         *transfer // nil if sendfile cannot be used
 }
@@ -125,7 +96,8 @@ func (c *Conn) Write(p []byte) (written int, err error) {
 // room returns the free part of the buffer, emptying it first if less than want is free.
 func (c *Conn) room(want int64) ([]byte, error) {
 	if c.buffer == nil {
-		c.buffer = c.sender.takeBuffer()
+		c.loan = c.sender.buffers.take()
+		c.buffer = c.loan.bytes
 	}
 	if int64(cap(c.buffer)-len(c.buffer)) < want {
 		if err := c.drain(); err != nil {
@@ -156,8 +128,8 @@ func (c *Conn) Flush() error {
 		return nil
 	}
 	err := c.drain()
-	c.sender.returnBuffer(c.buffer)
-	c.buffer = nil
+	c.loan.release()
+	c.loan, c.buffer = nil, nil
 	return err
 }
 

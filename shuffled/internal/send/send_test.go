@@ -73,12 +73,14 @@ func received(t *testing.T, sender *Sender, bare bool, write func(*Conn)) []byte
 }
 
 func TestThePathNeverChangesTheBytes(t *testing.T) {
-	file := newFile(t, 1<<20)
-	sizes := rapid.SampledFrom([]int{0, 1, 5000, smallBuffer, smallBuffer + 1, SendfileFrom - 1, SendfileFrom, largeBuffer + 1})
+	file := newFile(t, 2<<20)
+	sizes := rapid.SampledFrom([]int{0, 1, 5000, smallBuffer, smallBuffer + 1, SendfileFrom - 1, SendfileFrom, mediumBuffer + 1, largeBuffer + 1})
 	rapid.Check(t, func(r *rapid.T) {
 		sender := New(Options{StallTimeout: rig.Patience, ReadAhead: rapid.SampledFrom([]int64{0, 1, 1 << 16, 1<<63 - 1}).Draw(r, "read-ahead")})
-		taken := rapid.SampledFrom([]int32{0, maxLargeBuffers}).Draw(r, "large buffers taken")
-		sender.largeInUse.Store(taken)
+		exhausted := rapid.IntRange(0, len(sender.buffers)-1).Draw(r, "sizes of buffer that have run out")
+		for i := range exhausted {
+			sender.buffers[i].limit = 0
+		}
 		var want []byte
 		var fromFile int64
 		got := received(t, sender, rapid.Bool().Draw(r, "bare socket"), func(conn *Conn) {
@@ -95,8 +97,9 @@ func TestThePathNeverChangesTheBytes(t *testing.T) {
 			}
 		})
 		stats := sender.Stats()
-		if !bytes.Equal(got, want) || stats.Sendfile+stats.Gathered+stats.Copied != fromFile || sender.largeInUse.Load() != taken {
-			r.Fatalf("got %d of %d bytes, counted %+v of %d, and %d buffers are out", len(got), len(want), stats, fromFile, sender.largeInUse.Load())
+		lent := sender.buffers[0].lent.Load() + sender.buffers[1].lent.Load() + sender.buffers[2].lent.Load()
+		if !bytes.Equal(got, want) || stats.Sendfile+stats.Gathered+stats.Copied != fromFile || lent != 0 {
+			r.Fatalf("got %d of %d bytes, counted %+v of %d, and %d buffers are out", len(got), len(want), stats, fromFile, lent)
 		}
 	})
 }

@@ -101,7 +101,7 @@ func TestReadersThatStopTakeBoundedMemoryAndFiles(t *testing.T) {
 		client.Send(sparktest.Chunks(stream, count))
 	}
 	n.dial().ExpectBlocks(e.FetchMany(false, maps, slices.Repeat([][]int32{{0}}, 75)), blocks...)
-	if grown, files := liveHeap()-before, n.cfg.Store.Stats().OpenFiles; grown > 50*512<<10 || files > 8 {
+	if grown, files := liveHeap()-before, n.cfg.Store.Stats().OpenFiles; grown > 32<<20 || files > 8 {
 		t.Errorf("the heap grew by %d bytes, and %d files are open", grown, files)
 	}
 	runtime.KeepAlive(blocks)
