@@ -3,7 +3,6 @@ package push
 import (
 	"errors"
 	"sync"
-	"sync/atomic"
 
 	"github.com/shuffle/shuffle/internal/pushwire"
 	"github.com/shuffle/shuffle/shuffled/internal/store"
@@ -17,42 +16,8 @@ const (
 	fileHeader = "SHFPUSH\x01"
 )
 
-const (
-	pageSize = 4 << 10
-	// A batch of writeThrough bytes is not worth a copy, and a buffer of flushAt is not worth growing.
-	writeThrough, flushAt = 32 << 10, 256 << 10
-)
-
-type page [pageSize]byte
-
-// pagePool bounds the memory of all locations' buffers. Nobody waits for a page:
-// a location that gets none writes what it has, and so holds up only its own pusher.
-type pagePool struct {
-	left atomic.Int64
-	free sync.Pool
-}
-
-func (p *pagePool) reserve(n int) bool {
-	if p.left.Add(int64(-n)) < 0 {
-		p.left.Add(int64(n))
-		return false
-	}
-	return true
-}
-
-func (p *pagePool) get() *page {
-	if got, ok := p.free.Get().(*page); ok {
-		return got
-	}
-	return new(page)
-}
-
-func (p *pagePool) put(pages []*page) {
-	for _, used := range pages {
-		p.free.Put(used)
-	}
-	p.left.Add(int64(len(pages)))
-}
+// writeThrough is the size from which a batch is not worth a copy into a buffer.
+const writeThrough = 32 << 10
 
 var errClosed = errors.New("the location is committed or was never reserved, perhaps because the daemon has restarted")
 
@@ -68,8 +33,10 @@ type location struct {
 	mu sync.Mutex
 	// written is the size of the file, and buffered how much of pages follows it.
 	written  int64
-	pages    []*page
+	pages    []page
 	buffered int
+	// tail is what is left of the last page.
+	tail []byte
 	// grown says that a batch has come since the last look.
 	grown, closed bool
 }
@@ -82,11 +49,11 @@ func (l *location) append(batch []byte) (size int64, err error) {
 		return 0, errClosed
 	}
 	l.grown = true
-	needed := (l.buffered+len(batch)+pageSize-1)/pageSize - len(l.pages)
-	if len(batch) >= writeThrough || l.buffered >= flushAt || needed > 0 && !l.pool.reserve(needed) {
+	if len(batch) < writeThrough {
+		batch = l.buffer(batch)
+	}
+	if len(batch) > 0 {
 		err = l.flush(batch)
-	} else {
-		l.buffer(batch)
 	}
 	size = l.written + int64(l.buffered)
 	if err == nil && size/2 >= l.splitSize {
@@ -95,17 +62,22 @@ func (l *location) append(batch []byte) (size int64, err error) {
 	return size, err
 }
 
-func (l *location) buffer(batch []byte) {
+// buffer takes as much of a batch as it gets pages for, and returns the rest.
+func (l *location) buffer(batch []byte) (rest []byte) {
 	for len(batch) > 0 {
-		if l.buffered == len(l.pages)*pageSize {
-			l.pages = append(l.pages, l.pool.get())
+		if len(l.tail) == 0 {
+			if l.tail = l.pool.get(len(l.pages)); l.tail == nil {
+				break
+			}
+			l.pages = append(l.pages, l.tail)
 		}
-		n := copy(l.pages[l.buffered/pageSize][l.buffered%pageSize:], batch)
-		l.buffered, batch = l.buffered+n, batch[n:]
+		n := copy(l.tail, batch)
+		l.buffered, l.tail, batch = l.buffered+n, l.tail[n:], batch[n:]
 	}
+	return batch
 }
 
-// flush writes the buffer, and then a batch. If that fails, acknowledged batches
+// flush writes the buffer, and then a batch or the rest of one. If that fails, acknowledged batches
 // are gone, so the file goes too and this copy can never commit.
 func (l *location) flush(batch []byte) (err error) {
 	size := l.buffered + len(batch)
@@ -133,7 +105,7 @@ func (l *location) flush(batch []byte) (err error) {
 func (l *location) release() {
 	l.pool.put(l.pages)
 	clear(l.pages)
-	l.pages, l.buffered = l.pages[:0], 0
+	l.pages, l.buffered, l.tail = l.pages[:0], 0, nil
 }
 
 func (l *location) flushIfIdle() error {

@@ -53,7 +53,7 @@ func (r *rig) commit() map[uint32][]byte {
 			r.t.Errorf("%v is said to have %d bytes", file.ID, file.Size)
 		}
 	}
-	if left := r.pages.left.Load(); left != bufferPages || r.tenant.open.Load() != 0 {
+	if left := len(r.pages.free); left != len(r.pages.slab)/pageSize || r.tenant.open.Load() != 0 {
 		r.t.Errorf("after a commit, %d pages are free and %d locations open", left, r.tenant.open.Load())
 	}
 	return contents

@@ -68,7 +68,7 @@ type Frontend struct {
 // New returns a front end, which holds nothing until a coordinator reserves a location.
 func New(cfg Config) *Frontend {
 	f := &Frontend{cfg: cfg, tenants: map[string]*tenant{}, errors: map[string]int64{}}
-	f.pages.left.Store(cfg.BufferBytes / pageSize)
+	f.pages.limit = int(cfg.BufferBytes / pageSize)
 	f.life, f.stop = context.WithCancel(context.Background())
 	for origin := range f.intake {
 		f.intake[origin] = semaphore.NewWeighted(2 * tenantIntake)
@@ -155,6 +155,7 @@ func (f *Frontend) tidy() {
 		return
 	}
 	f.surveyed.Store(false)
+	defer f.pages.shrink()
 	// Buffers that no longer grow would leave less for those that do.
 	f.onEachDisk(f.openLocations(), func(l *location) { f.check(l, l.flushIfIdle()) })
 }
@@ -232,6 +233,7 @@ func (f *Frontend) Stop() { f.stop() }
 func (f *Frontend) Close() {
 	f.onEachDisk(f.openLocations(), f.seal)
 	f.deleteDeparted()
+	f.pages.shrink()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, t := range f.tenants {
