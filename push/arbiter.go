@@ -196,16 +196,20 @@ func (a *arbiter) reject(s *stage, attempt pushwire.Attempt) {
 }
 
 func (a *arbiter) remove(ctx context.Context, name string) error {
-	target := pushwire.Target{Shuffle: name, Epoch: a.epoch}
+	if err := checkName(name); err != nil {
+		return err
+	}
+	target, hosts := pushwire.Target{Shuffle: name, Epoch: a.epoch}, a.hosts
 	s := a.stages[name]
 	if s != nil {
 		defer s.busy.Unlock()
 		if a.occupy(s) != nil {
 			return nil
 		}
+		hosts = s.holders(hosts)
 	}
 	var failed map[string]error
-	a.unlocked(func() { failed = a.daemons.delete(ctx, a.hosts, target) })
+	a.unlocked(func() { failed = a.daemons.delete(ctx, hosts, target) })
 	if err := deposed(failed); err != nil {
 		return err
 	}
@@ -251,10 +255,10 @@ func (a *arbiter) sealAll(ctx context.Context, s *stage) (files map[string][]pus
 		_, unsafe := s.judge(files)
 		return unsafe == nil
 	}
-	target := pushwire.Target{Shuffle: s.Name, Epoch: a.epoch}
+	target, hosts := pushwire.Target{Shuffle: s.Name, Epoch: a.epoch}, s.holders(a.hosts)
 	files = map[string][]pushwire.File{}
 	a.unlocked(func() {
-		for retry, hosts := newRetry(a.patience), a.hosts; ; hosts = sortedHosts(failed) {
+		for retry := newRetry(a.patience); ; hosts = sortedHosts(failed) {
 			var more map[string][]pushwire.File
 			more, failed = a.daemons.seal(ctx, hosts, target, func(more map[string][]pushwire.File) bool { return enough(union(files, more)) })
 			if files = union(files, more); len(failed) == 0 || deposed(failed) != nil || enough(files) || !retry.pause(ctx) {

@@ -127,3 +127,11 @@ func TestNothingIsAnsweredOnceADecisionCouldNotBeStored(t *testing.T) {
 		}
 	}
 }
+
+func TestAReceiptForLocationsThatNeverWereCostsLittle(t *testing.T) {
+	s := newStage(Shuffle{Maps: 1, Partitions: maxPartitions})
+	s.winners[0] = &receipt{Series: []seriesCounts{{Ends: []uint32{maxPartitions}, Counts: []uint32{1}}}}
+	if needed, unsafe := s.judge(nil); len(needed) > 0 || len(unsafe) != 1 {
+		t.Errorf("%d locations are kept in memory, and maps %v are unsafe", len(needed), unsafe)
+	}
+}

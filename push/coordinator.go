@@ -35,6 +35,7 @@ type CoordinatorConfig struct {
 	// Snapshot is what [Coordinator.Snapshot] returned, for a master that starts on another
 	// machine. It is used unless Dir has a journal of its epoch or a later one.
 	// Winners since the snapshot are restored by giving their receipts to [Client.Accept].
+	// It refuses those of a shuffle or a generation that began since: their maps run again.
 	Snapshot []byte
 	// Epoch must be above that of every earlier coordinator of the application, which
 	// daemons and clients then ignore. The default is one more than Dir's. With a

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"math"
 	"os"
 	"slices"
 	"strings"
@@ -416,5 +417,26 @@ func TestAReadersOwnMistakeBlamesNoMap(t *testing.T) {
 		if failure, ok := errors.AsType[*fetcher.Failure](last); !ok || failure.Kind != want || failure.Side != fetcher.SideConsumer || failure.Input.Task != -1 {
 			t.Errorf("got %v, want %v", last, want)
 		}
+	}
+}
+
+func TestAManifestThatCannotBeTrueIsAnError(t *testing.T) {
+	t.Parallel()
+	one, many := make([]pushwire.Attempt, 1), slices.Repeat([]uint32{math.MaxUint32}, 1<<20)
+	for name, m := range map[string]pushwire.Manifest{
+		"batches and no location": {Partitions: 1, Winners: one, Counts: []uint32{1}},
+		"no map":                  {Partitions: 1},
+		"countless batches":       {Partitions: len(many), Winners: one, Counts: many},
+	} {
+		t.Run(name, func(t *testing.T) {
+			m.Shuffle, m.Codec = "s", "none"
+			f, err := fetcher.New(fetcher.Config{App: app.ID, Secret: app.Secret, Pushed: m.Bytes(), TempDir: t.TempDir()})
+			if err == nil {
+				_, err = batchesOf(t.Context(), f, nil)
+			}
+			if err == nil {
+				t.Error("it reads as empty")
+			}
+		})
 	}
 }

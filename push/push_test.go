@@ -359,6 +359,7 @@ func TestMistakesGetClearErrors(t *testing.T) {
 		{"registered as", with(func(c *push.WriterConfig) { c.Shuffle.Partitions = 3 })},
 		{"so no map 2", with(func(c *push.WriterConfig) { c.Map = 2 })},
 		{"starts with a dot", with(func(c *push.WriterConfig) { c.Shuffle.Name = "../canary" })},
+		{"push: the shuffle's name", j.Remove(t.Context(), "../canary")},
 		{"not written", with(func(c *push.WriterConfig) { c.Shuffle.Codec = format.Bzip2 })},
 		{"so no partition 2", using(func(w *push.Writer) error { return w.Append(2, nil, nil) })},
 		{"a batch has 33554433 bytes", using(func(w *push.Writer) error { return w.Push(0, make([]byte, 32<<20+1)) })},

@@ -44,8 +44,10 @@ func (s Shuffle) check() error {
 	case s.SplitSize < 1:
 		return fmt.Errorf("the split size is %d", s.SplitSize)
 	}
-	return layout.CheckName("shuffle's name", s.Name)
+	return checkName(s.Name)
 }
+
+func checkName(shuffle string) error { return layout.CheckName("shuffle's name", shuffle) }
 
 // ErrSuperseded means that another attempt of the map has won. The output of this
 // one is ignored, and the map needs no further attempt.

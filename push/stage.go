@@ -89,6 +89,18 @@ func (s *stage) firsts(epoch uint32) []pushwire.LocationID {
 	return slices.Collect(all.locations)
 }
 
+// holders returns the daemons that may have files: those listed now, and those that were.
+func (s *stage) holders(listed []string) []string {
+	hosts := map[string]bool{}
+	for _, host := range listed {
+		hosts[host] = true
+	}
+	for _, route := range s.routes {
+		hosts[route.Primary], hosts[cmp.Or(route.Replica, route.Primary)] = true, true
+	}
+	return slices.Sorted(maps.Keys(hosts))
+}
+
 func (s *stage) withoutWinner() (maps []int) {
 	for m, winner := range s.winners {
 		if winner == nil {
@@ -110,7 +122,10 @@ func (s *stage) judge(files map[string][]pushwire.File) (needed []pushwire.Reada
 		if !known {
 			verdict = true
 			for id := range st.locations {
-				used[id], verdict = true, verdict && len(copies[id]) > 0
+				if verdict = len(copies[id]) > 0; !verdict {
+					break // A receipt can name far more locations than there are.
+				}
+				used[id] = true
 			}
 			whole[st] = verdict
 		}

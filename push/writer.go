@@ -25,6 +25,7 @@ const (
 type WriterConfig struct {
 	Shuffle Shuffle
 	// Map counts from 0, and Attempt tells apart its runs, whether retried or speculative.
+	// Give a rerun a new number, or a late [Client.Reject] of the old one hits it too.
 	Map, Attempt int
 
 	// Order sorts the records of each batch, so that a reader can merge them. The default is format.RawOrder.

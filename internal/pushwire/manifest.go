@@ -64,6 +64,9 @@ func (m *Manifest) Bytes() []byte {
 
 func withSum(b []byte) []byte { return binary.BigEndian.AppendUint32(b, crc32.Checksum(b, castagnoli)) }
 
+// mostBatches bounds a [Tally], which has a bit for each.
+const mostBatches = 1 << 30
+
 var errBadManifest = errors.New("the manifest is damaged")
 
 // ParseManifest decodes what Bytes returned.
@@ -81,12 +84,17 @@ func ParseManifest(b []byte) (*Manifest, error) {
 	for i := range m.Winners {
 		m.Winners[i] = Attempt{Map: uint32(i), Number: f.uint32(), Tag: f.uint32()}
 	}
-	if len(m.Winners)*m.Partitions > len(f.rest) {
+	if counts := len(m.Winners) * m.Partitions; counts == 0 || counts > len(f.rest) {
 		return nil, errBadManifest
 	}
 	m.Counts = make([]uint32, len(m.Winners)*m.Partitions)
+	var batches int64
 	for i := range m.Counts {
 		m.Counts[i] = f.uint32()
+		batches += int64(m.Counts[i])
+	}
+	if batches > mostBatches {
+		return nil, fmt.Errorf("the manifest counts %d batches, and one reader can take %d", batches, mostBatches)
 	}
 	m.Locations = make([]Readable, f.length())
 	for i := range m.Locations {
@@ -97,7 +105,7 @@ func ParseManifest(b []byte) (*Manifest, error) {
 		}
 		f.bad = f.bad || int(l.ID.Partition) < m.First || int(l.ID.Partition) >= m.First+m.Partitions
 	}
-	if f.bad || len(f.rest) > 0 {
+	if f.bad || len(f.rest) > 0 || batches > 0 && len(m.Locations) == 0 {
 		return nil, errBadManifest
 	}
 	return m, nil

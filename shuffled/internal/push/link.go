@@ -17,27 +17,20 @@ import (
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
 )
 
-// origin says who is at the other end of a link. Each has its own memory, since
-// primaries hold theirs while they wait for replicas.
-type origin int
-
 const (
-	fromClient origin = iota
-	fromPrimary
-	origins
-)
-
-const (
-	// tenantIntake is one application's half of the memory for frames. It fits the largest.
-	tenantIntake = pushwire.MaxFrame + pooledFrame
-	pooledFrame  = 1 << 20
 	// stepTimeout bounds a handshake, a wait for memory, and the transfer of a frame.
 	stepTimeout = 30 * time.Second
 	// replicaTimeout is below a writer's default, so that the right daemon is blamed.
 	replicaTimeout = 40 * time.Second
 )
 
-var frames = sync.Pool{New: func() any { return new([pooledFrame]byte) }}
+// frame is the memory of one call, so that an idle link has none.
+type frame struct {
+	bytes   []byte
+	entries []pushwire.Entry
+}
+
+var frames = sync.Pool{New: func() any { return &frame{bytes: make([]byte, pooledFrame)} }}
 
 // activity tells the daemon when a connection may be closed without cutting a call.
 type activity interface {
@@ -92,8 +85,6 @@ func (s *session) report(kind string, err error) {
 	s.fail(kind, failure)
 }
 
-var errNoMemory = errors.New("no memory came free for a push")
-
 func (s *session) serveCall(state activity) error {
 	state.Idle()
 	_ = s.conn.SetReadDeadline(time.Now().Add(s.cfg.IdleTimeout))
@@ -110,7 +101,11 @@ func (s *session) serveCall(state activity) error {
 	t := s.tenantOf(s.app)
 	s.mu.Unlock()
 
-	buffer, free, err := s.roomFor(t, pushwire.BufferSize(size))
+	from := s.origin
+	if op != pushwire.OpPush {
+		from = fromCoordinator
+	}
+	buffer, free, err := s.roomFor(t.shares[from], pushwire.BufferSize(size))
 	if err != nil {
 		return err
 	}
@@ -134,28 +129,25 @@ func (s *session) serveCall(state activity) error {
 }
 
 // roomFor waits for memory. Meanwhile the frame stays in the socket, which is the back-pressure.
-func (s *session) roomFor(t *tenant, size int) (buffer []byte, free func(), err error) {
-	cost, own, all := int64(max(size, pooledFrame)), t.intake[s.origin], s.intake[s.origin]
+func (s *session) roomFor(own *share, size int) (buffer []byte, free func(), err error) {
 	ctx, cancel := context.WithTimeout(s.life, stepTimeout)
 	defer cancel()
-	if own.Acquire(ctx, cost) != nil {
-		return nil, nil, errNoMemory
-	}
-	if all.Acquire(ctx, cost) != nil {
-		own.Release(cost)
-		return nil, nil, errNoMemory
-	}
-	release := func() {
-		all.Release(cost)
-		own.Release(cost)
+	claim, err := own.take(ctx, size)
+	if err != nil {
+		return nil, nil, err
 	}
 	if size > pooledFrame {
-		return make([]byte, size), release, nil
+		return make([]byte, size), func() {
+			s.push.Entries = nil
+			claim.release()
+		}, nil
 	}
-	pooled := frames.Get().(*[pooledFrame]byte)
-	return pooled[:], func() {
+	pooled := frames.Get().(*frame)
+	s.push.Entries = pooled.entries
+	return pooled.bytes, func() {
+		pooled.entries, s.push.Entries = s.push.Entries, nil
 		frames.Put(pooled)
-		release()
+		claim.release()
 	}, nil
 }
 

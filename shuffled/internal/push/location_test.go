@@ -123,16 +123,6 @@ func TestAFileThatWasTamperedWithWhileOpenNeverCommits(t *testing.T) {
 	}
 }
 
-func TestALateReservationCannotReplaceACommittedFile(t *testing.T) {
-	r := newRig(t)
-	for _, batch := range []string{"first", "second"} {
-		_, err := r.reserved(0).append([]byte(batch))
-		if testrig.Check(t, err); string(r.commit()[0]) != "first" {
-			t.Errorf("the file holds %q", r.commit()[0])
-		}
-	}
-}
-
 func TestNamesThatLeaveTheApplicationAreRefused(t *testing.T) {
 	r := newRig(t)
 	for _, name := range []string{"..", "../canary", "/tmp", "a\x00", ""} {

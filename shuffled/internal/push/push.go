@@ -12,8 +12,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/shuffle/shuffle/internal/pushwire"
 	"github.com/shuffle/shuffle/internal/signed"
 	"github.com/shuffle/shuffle/shuffled/control"
@@ -47,7 +45,7 @@ type Frontend struct {
 	cfg   Config
 	pages pagePool
 	// intake bounds the frames being handled, for each origin.
-	intake [origins]*semaphore.Weighted
+	intake [origins]intake
 	// life ends when the daemon stops.
 	life context.Context
 	stop context.CancelFunc
@@ -56,9 +54,8 @@ type Frontend struct {
 	links                    atomic.Int64
 	requests, batches, bytes atomic.Int64
 	latency                  observe.Latency
-	// held is what a drain last found: see [Frontend.survey].
-	heldFiles, heldBytes atomic.Int64
-	surveyed             atomic.Bool
+	// surveyed is what a drain last found, or nil.
+	surveyed atomic.Pointer[holdings]
 
 	mu      sync.Mutex
 	tenants map[string]*tenant // by the application's directory
@@ -70,9 +67,6 @@ func New(cfg Config) *Frontend {
 	f := &Frontend{cfg: cfg, tenants: map[string]*tenant{}, errors: map[string]int64{}}
 	f.pages.limit = int(cfg.BufferBytes / pageSize)
 	f.life, f.stop = context.WithCancel(context.Background())
-	for origin := range f.intake {
-		f.intake[origin] = semaphore.NewWeighted(2 * tenantIntake)
-	}
 	if cfg.Cluster != nil {
 		cfg.Cluster.Handle(Protocol, func(conn *peers.Conn) { f.serveLink(conn, conn, fromPrimary, nil) })
 		cfg.Cluster.AddDrainPart(peers.DrainPart{Name: "pushed files", Sole: f.sole})
@@ -83,7 +77,7 @@ func New(cfg Config) *Frontend {
 // tenant is what is kept for an application. It outlasts a registration that is only replaced.
 type tenant struct {
 	id, dir string
-	intake  [origins]*semaphore.Weighted
+	shares  [origins]*share
 	open    atomic.Int64 // locations
 
 	// The rest is guarded by Frontend.mu.
@@ -98,8 +92,8 @@ func (f *Frontend) tenantOf(app *apps.App) *tenant {
 	t := f.tenants[app.Dir]
 	if t == nil {
 		t = &tenant{id: app.ID, dir: app.Dir, shuffles: map[string]*shuffle{}}
-		for origin := range t.intake {
-			t.intake[origin] = semaphore.NewWeighted(tenantIntake)
+		for origin := range t.shares {
+			t.shares[origin] = f.intake[origin].newShare()
 		}
 		f.tenants[app.Dir] = t
 	}
@@ -150,14 +144,13 @@ func (f *Frontend) deleteDeparted() {
 func (f *Frontend) tidy() {
 	f.deleteDeparted()
 	if f.draining() {
-		f.onEachDisk(f.openLocations(), f.seal)
 		f.survey()
 		return
 	}
-	f.surveyed.Store(false)
 	defer f.pages.shrink()
+	f.surveyed.Store(nil)
 	// Buffers that no longer grow would leave less for those that do.
-	f.onEachDisk(f.openLocations(), func(l *location) { f.check(l, l.flushIfIdle()) })
+	f.onEachDisk(f.writableLocations(), func(l *location) { f.check(l, l.flushIfIdle()) })
 }
 
 func (f *Frontend) registered(t *tenant) bool {
@@ -195,34 +188,15 @@ func (f *Frontend) openLocations() (open []*location) {
 	return open
 }
 
-func (f *Frontend) draining() bool { return f.cfg.Cluster != nil && f.cfg.Cluster.Draining() }
-
-// survey counts the pushed files for a drain. Only a coordinator knows which have
-// another copy, so a drain waits for all of them to be removed.
-func (f *Frontend) survey() {
-	var files, bytes int64
-	for _, app := range f.cfg.Apps.List() {
-		for _, disk := range f.cfg.Store.Disks() {
-			root := store.Path{Disk: disk, Name: app.Dir}.Join(filesDir)
-			shuffles, _ := root.List() // What cannot be read is past saving.
-			for _, name := range shuffles {
-				committed, _ := committedIn(root.Join(name))
-				for _, file := range committed {
-					files, bytes = files+1, bytes+file.Size
-				}
-			}
-		}
-	}
-	f.heldFiles.Store(files)
-	f.heldBytes.Store(bytes)
-	f.surveyed.Store(true)
+// writableLocations leaves out those on a disk that is failing. A write would lose
+// their buffers, or hang, and the disk may be back before the commit.
+func (f *Frontend) writableLocations() []*location {
+	return slices.DeleteFunc(f.openLocations(), func(l *location) bool { return !works(l.path.Disk) })
 }
 
-func (f *Frontend) sole() (files int, bytes int64) {
-	if !f.surveyed.Load() {
-		return 1, 0 // Not safe until we have looked.
-	}
-	return int(f.heldFiles.Load()), f.heldBytes.Load()
+func works(disk *store.Disk) bool {
+	state := disk.Status().State
+	return state == control.DiskOK || state == control.DiskFull
 }
 
 // Stop ends the waits for memory and for replicas, so that the links can be cut.

@@ -1,10 +1,12 @@
 package push
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/shuffle/shuffle/internal/layout"
@@ -30,6 +32,10 @@ type shuffle struct {
 
 	mu   sync.RWMutex
 	open map[pushwire.LocationID]*location
+	// spent has the locations that have had data. Opened again, one would commit without
+	// some that was acknowledged. Those from before a restart are on the disks in recalled.
+	spent    map[pushwire.LocationID]bool
+	recalled map[*store.Disk]bool
 }
 
 func (s *shuffle) dir(disk *store.Disk) store.Path {
@@ -52,11 +58,55 @@ func (s *shuffle) locations() []*location {
 	return slices.Collect(maps.Values(s.open))
 }
 
+// forget requires the location's lock.
 func (s *shuffle) forget(id pushwire.LocationID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.open[id].written > 0 {
+		s.spent[id] = true
+	}
 	delete(s.open, id)
 	s.tenant.open.Add(-1)
+}
+
+// recall notes the files that are on a disk already, committed or not.
+func (s *shuffle) recall(disk *store.Disk) error {
+	s.mu.RLock()
+	done := s.recalled[disk]
+	s.mu.RUnlock()
+	if done {
+		return nil
+	}
+	names, err := s.dir(disk).List()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, name := range names {
+		var id pushwire.LocationID
+		if id.UnmarshalText([]byte(strings.TrimPrefix(name, "."))) == nil {
+			s.spent[id] = true
+		}
+	}
+	s.recalled[disk] = err == nil
+	return err
+}
+
+// prepare returns the directories in which new locations can go.
+func (s *shuffle) prepare(disks []*store.Disk) (dirs []store.Path, err error) {
+	err = errNoRoom
+	for _, disk := range disks {
+		switch disk.Status().State {
+		case control.DiskOK:
+			if err = disk.Await(func() error { return cmp.Or(s.dir(disk).MakeDirs(), s.recall(disk)) }); err == nil {
+				dirs = append(dirs, s.dir(disk))
+			}
+		case control.DiskFull:
+			_ = disk.Await(func() error { return s.recall(disk) }) // It may never have had the directory.
+		}
+	}
+	if len(dirs) == 0 {
+		return nil, err
+	}
+	return dirs, nil
 }
 
 // shuffleFor returns the shuffle that a coordinator names, unless a later one has.
@@ -71,7 +121,10 @@ func (f *Frontend) shuffleFor(t *tenant, target pushwire.Target) (*shuffle, erro
 	case s == nil && len(t.shuffles) >= maxShuffles:
 		return nil, fmt.Errorf("the application has %d shuffles, which is the limit: remove some", maxShuffles)
 	case s == nil:
-		s = &shuffle{tenant: t, name: target.Shuffle, open: map[pushwire.LocationID]*location{}}
+		s = &shuffle{
+			tenant: t, name: target.Shuffle,
+			open: map[pushwire.LocationID]*location{}, spent: map[pushwire.LocationID]bool{}, recalled: map[*store.Disk]bool{},
+		}
 		t.shuffles[s.name] = s
 	case target.Epoch < s.epoch:
 		return nil, pushwire.ErrFenced
@@ -80,6 +133,7 @@ func (f *Frontend) shuffleFor(t *tenant, target pushwire.Target) (*shuffle, erro
 	return s, nil
 }
 
+// reserve passes over a location that is spent. Its first push is then a hard split.
 func (f *Frontend) reserve(t *tenant, call pushwire.Reserve) error {
 	s, err := f.shuffleFor(t, call.Target)
 	switch {
@@ -92,22 +146,14 @@ func (f *Frontend) reserve(t *tenant, call pushwire.Reserve) error {
 	case t.open.Load()+int64(len(call.Locations)) > maxOpenLocations:
 		return fmt.Errorf("the application would have over %d open locations, which is the limit", maxOpenLocations)
 	}
-	var dirs []store.Path
-	err = errNoRoom
-	for _, disk := range f.cfg.Store.Disks() {
-		if disk.Status().State == control.DiskOK {
-			if err = disk.Await(s.dir(disk).MakeDirs); err == nil {
-				dirs = append(dirs, s.dir(disk))
-			}
-		}
-	}
-	if len(dirs) == 0 {
+	dirs, err := s.prepare(f.cfg.Store.Disks())
+	if err != nil {
 		return err
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, id := range call.Locations {
-		if s.open[id] == nil {
+		if s.open[id] == nil && !s.spent[id] {
 			dir := dirs[f.nextDisk.Add(1)%uint32(len(dirs))]
 			s.open[id] = &location{shuffle: s, id: id, path: dir.Join("." + id.String()), splitSize: call.SplitSize, pool: &f.pages}
 			t.open.Add(1)
