@@ -87,6 +87,39 @@ func TestAWipedDiskRemovesNoCopyAndIsServedFromThem(t *testing.T) {
 	all[0].expectOutput(theirs)
 }
 
+func TestADirectoryThatHasJustGoneIsServedFromAHolder(t *testing.T) {
+	t.Parallel()
+	all := startMembers(t, 2)
+	output, _, _ := all[0].commit("m", 9)
+	for _, dir := range all[0].cfg.Dirs {
+		rig.Eventually(t, "the probes let it go", func() bool { return os.RemoveAll(dir) == nil })
+	}
+	all[0].expectOutput(output)
+}
+
+func TestAnOutputThatIsOverwrittenInPlaceIsNeverServed(t *testing.T) {
+	t.Parallel()
+	all := startMembers(t, 2)
+	output, dir, _ := all[0].commit("m", 9)
+	time.Sleep(20 * time.Millisecond) // a step of the files' clock
+	rig.Check(t, os.WriteFile(filepath.Join(dir, layout.DataFile), []byte("123456789"), 0o600))
+	all[1].stop()
+	all[0].hadoop().Get("map=m&reduce=0").ExpectFault(t, 500, "m", "corrupt")
+	all[1].start()
+	all[0].expectOutput(output)
+}
+
+func TestAFileOfAnotherOwnerIsNotCopied(t *testing.T) {
+	t.Parallel()
+	all := startMembers(t, 2, func(cfg *server.Config) { cfg.CheckOwner = true })
+	app := control.App{ID: "theirs", User: "nobody", Secret: []byte("secret")}
+	rig.Check(t, all[0].control.AddApp(t.Context(), app))
+	rig.NewOutput("m", 9).Write(t, all[0].cfg.Dirs[0], app, layout.NoDAG)
+	if _, err := all[0].control.App(app.ID).Commit(t.Context(), control.Output{MapID: "m"}); err == nil || !strings.Contains(err.Error(), "wrong owner") {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestADaemonWithNoGoodDiskStillServesFromAHolder(t *testing.T) {
 	t.Parallel()
 	all := startMembers(t, 2, quickIsolation, func(cfg *server.Config) { cfg.Dirs = cfg.Dirs[:1]; withFewCalls(cfg) })

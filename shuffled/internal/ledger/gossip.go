@@ -59,7 +59,8 @@ func (g *Gossip) answer(conn *peers.Conn) error {
 	}
 	err := g.take(call)
 	if reply.Clock = g.Now(); call.Summary != nil {
-		reply.Records, reply.Summary = g.newsFor(call.Summary), g.summarize()
+		reply.Records = g.newsFor(call.Summary)
+		reply.Summary, _ = g.summarize()
 	}
 	return conn.Reply(reply, err)
 }
@@ -136,8 +137,7 @@ func (g *Gossip) Renew(ctx context.Context, app string) {
 // Compare exchanges all that differs with each peer that is up, and returns those that are now in step.
 // Unless it is thorough, it trusts the digests that came with the heartbeats.
 func (g *Gossip) Compare(ctx context.Context, thorough bool) (inStep []peers.Peer) {
-	ours := g.summarize()
-	digest := ours.digest(time.Now())
+	ours, digest := g.summarize()
 	g.cluster.SetDigest(digest)
 	g.each(ctx, func(ctx context.Context, peer peers.Peer) {
 		now := comparison{epoch: peer.Epoch, ours: digest, theirs: peer.Digest}

@@ -117,6 +117,8 @@ type Ledger struct {
 	byApp    map[string]map[string]*held
 	local    map[string]Local
 	last     Stamp
+	// summarized is nil once the records have changed. Its digest depends a little on the time.
+	summarized *digested
 }
 
 const tieRange = 1 << 10
@@ -144,7 +146,7 @@ func (l *Ledger) insert(h *held) {
 	if l.byApp[h.App] == nil {
 		l.byApp[h.App] = map[string]*held{}
 	}
-	l.byApp[h.App][h.id()], l.last = h, max(l.last, h.Stamp)
+	l.byApp[h.App][h.id()], l.last, l.summarized = h, max(l.last, h.Stamp), nil
 }
 
 // Now returns a stamp that is later than all others that this daemon has made or observed.
@@ -230,6 +232,7 @@ func (l *Ledger) drop(app string, match func(*held) bool) error {
 			}
 		}
 		l.mu.Lock()
+		l.summarized = nil
 		if delete(l.byApp[app], id); len(l.byApp[app]) == 0 {
 			delete(l.byApp, app)
 		}
@@ -387,17 +390,27 @@ func (d Deletion) Date(written time.Time) Stamp {
 // summary holds the stamp of each record, by application and id.
 type summary map[string]map[string]Stamp
 
-func (l *Ledger) summarize() summary {
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	s := summary{}
-	for app, records := range l.byApp {
-		s[app] = make(map[string]Stamp, len(records))
-		for id, h := range records {
-			s[app][id] = h.Stamp
+type digested struct {
+	summary summary
+	digest  uint64
+	at      time.Time
+}
+
+// summarize returns a summary that must not be changed, and its digest.
+func (l *Ledger) summarize() (summary, uint64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.summarized == nil || time.Since(l.summarized.at) > time.Minute {
+		s, now := summary{}, time.Now()
+		for app, records := range l.byApp {
+			s[app] = make(map[string]Stamp, len(records))
+			for id, h := range records {
+				s[app][id] = h.Stamp
+			}
 		}
+		l.summarized = &digested{summary: s, digest: s.digest(now), at: now}
 	}
-	return s
+	return l.summarized.summary, l.summarized.digest
 }
 
 // digest is equal for equal summaries. It leaves out the deletes that any daemon may be about to expire.

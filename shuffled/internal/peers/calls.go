@@ -101,6 +101,13 @@ func (c *Conn) Ask(message, result any) error {
 // Answer must start by receiving a message. Its error ends the stream.
 func (c *Cluster) HandleCalls(service string, answer func(*Conn) error) {
 	c.Handle(service, func(conn *Conn) {
+		// If the caller goes down in the middle of a call, the answer must not wait for it.
+		if m, err := c.find(conn.Peer); err == nil {
+			c.mu.Lock()
+			m.busy[conn] = true
+			c.mu.Unlock()
+			defer c.giveBack(m, service, conn, false)
+		}
 		for answer(conn) == nil {
 			conn.Idle()
 		}

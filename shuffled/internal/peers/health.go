@@ -63,7 +63,7 @@ type member struct {
 	silence time.Duration
 
 	pool map[string][]*Conn // idle, by service
-	busy map[*Conn]bool     // in a call
+	busy map[*Conn]bool     // in a call, or accepted for calls
 }
 
 func newMember() *member {

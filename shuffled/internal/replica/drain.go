@@ -17,14 +17,14 @@ import (
 // the later to ask therefore hears of the other's drain, and does not rely on it.
 func (r *Keeper) Drain(ctx context.Context) control.DrainStatus {
 	<-r.ready
-	if !r.cfg.Cluster.Draining() {
-		r.cfg.Cluster.SetDraining(true)
-		r.spawn(func() { r.scan(false) })
-	}
-	if status := r.progress(r.view(), time.Time{}); !status.Safe {
+	first := !r.cfg.Cluster.Draining()
+	r.cfg.Cluster.SetDraining(true)
+	if status := r.progress(r.view(), time.Time{}); !status.Safe && !first {
+		return status
+	} else if !r.scanSoon() {
+		status.Safe, status.Waiting = false, "its directories are being searched for outputs"
 		return status
 	}
-	r.scan(false)
 	began, v := time.Now(), r.view()
 	r.survey(ctx, r.snapshot(), v, began)
 	status := r.progress(v, began)
@@ -35,6 +35,26 @@ func (r *Keeper) Drain(ctx context.Context) control.DrainStatus {
 	}
 	r.wake()
 	return status
+}
+
+// scanSoon reports whether a scan has taken in every output. One that has much to hash carries on without it.
+func (r *Keeper) scanSoon() bool {
+	const patience = time.Second
+	if r.drainScanning.Swap(true) {
+		return false
+	}
+	whole := make(chan bool, 1)
+	r.spawn(func() {
+		_, skipped := r.scan(false)
+		r.drainScanning.Store(false)
+		whole <- !skipped
+	})
+	select {
+	case whole := <-whole:
+		return whole
+	case <-time.After(max(patience, 2*time.Duration(r.listing.Load()))):
+		return false
+	}
 }
 
 // CancelDrain lets the daemon take copies again.

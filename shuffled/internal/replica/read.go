@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"slices"
 	"sync"
 	"time"
@@ -28,11 +29,16 @@ func (r *Keeper) Load(spec store.Spec, read func(store.Spec) (*store.Output, err
 	var partial *store.Output
 	if (e == nil || e.original) && failure != errDeleted && !errors.Is(failure, errDamaged) {
 		var whole bool
-		if partial, whole, failure = readOriginal(k, spec, read); whole || errors.Is(failure, store.ErrWrongOwner) {
+		partial, whole, failure = readOriginal(k, spec, read)
+		if whole && (known == nil || partial.Data().Changed() <= known.manifest.Hashed) || errors.Is(failure, store.ErrWrongOwner) {
 			return partial, failure
 		}
-		if e, _ = r.notice(k, false); e != nil && e.original { // It has just been finished.
+		// It is not all there, or has been touched since its digests were taken.
+		e, err := r.notice(k, false)
+		if e != nil && e.original {
 			return read(spec)
+		} else if errors.Is(err, errDamaged) || err == errDeleted {
+			partial, failure = nil, err
 		}
 	}
 	const maxTries = 3 // A copy here may turn out to be damaged, or be dropped just now.
@@ -107,14 +113,10 @@ func (r *Keeper) restore(k key) *entry {
 			if known := r.receipt(k); known != nil && known.manifest.Supersedes(holder.manifest) {
 				continue
 			}
-			var e *entry
-			err := r.get(r.ctx, holder.address, holder.manifest, func(m *copyfile.Manifest, source io.Reader) (err error) {
-				e, err = r.shelve(r.pickDiskOrAnnex(m), m, source, func(e *entry) error {
-					e.keptFor, e.others[holder.address] = time.Now().Add(keepForReaders), v.sight(holder.address)
-					return nil
-				})
-				return err
-			})
+			e, err := r.bring(holder, v, r.pickDiskOrAnnex)
+			if errors.As(err, new(*fs.PathError)) { // The disk has failed since it was last probed.
+				e, err = r.bring(holder, v, r.makeRoomInAnnex)
+			}
 			if err == nil {
 				r.restored.Add(1)
 				return e
@@ -126,6 +128,17 @@ func (r *Keeper) restore(k key) *entry {
 		}
 	}
 	return nil
+}
+
+func (r *Keeper) bring(from holder, v view, pick func(*copyfile.Manifest) *store.Disk) (e *entry, err error) {
+	err = r.get(r.ctx, from.address, from.manifest, func(m *copyfile.Manifest, source io.Reader) (err error) {
+		e, err = r.shelve(pick(m), m, source, func(e *entry) error {
+			e.keptFor, e.others[from.address] = time.Now().Add(keepForReaders), v.sight(from.address)
+			return nil
+		})
+		return err
+	})
+	return e, err
 }
 
 type holder struct {

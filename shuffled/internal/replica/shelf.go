@@ -54,6 +54,10 @@ func (r *Keeper) pickDiskOrAnnex(m *copyfile.Manifest) *store.Disk {
 	if disk, err := r.pickDisk(m); err == nil {
 		return disk
 	}
+	return r.makeRoomInAnnex(m)
+}
+
+func (r *Keeper) makeRoomInAnnex(m *copyfile.Manifest) *store.Disk {
 	annexed := slices.DeleteFunc(r.snapshot(), func(e *entry) bool { return e.data.Disk != r.annex })
 	r.mu.Lock()
 	slices.SortFunc(annexed, func(a, b *entry) int { return b.keptFor.Compare(a.keptFor) })

@@ -60,6 +60,9 @@ func (s *Store) ForgetFile(data Path) {
 	s.forget(func(f *File) bool { return f.disk == data.Disk && f.name == data.Name })
 }
 
+// Changed returns when the file or its attributes last changed, in Unix nanoseconds.
+func (f *File) Changed() int64 { return f.id.changed }
+
 // Annex returns a disk for a directory of the daemon's own, which it creates.
 // It is never searched or watched, and a store has room for one.
 func (s *Store) Annex(dir string) (*Disk, error) {
