@@ -14,14 +14,16 @@ BENCHFLAGS ?=
 SOAKFLAGS ?=
 # For example, make bench-recovery RECOVERYFLAGS="--experiments master --rounds 5"
 RECOVERYFLAGS ?=
+# For example, make bench-copies COPIESFLAGS="--rounds 3 --split 1GiB"
+COPIESFLAGS ?=
 # The ways of installing that test-install tries. deb needs root.
 INSTALLS ?= archive jar go module
 
 COMMANDS := ./shuffled ./tools/shufflectl ./bench/shuffle-bench
 # Package fuzz cannot import the daemon's internals, whose targets lie beside them.
-FUZZED := ./fuzz ./internal/pushwire ./shuffled/internal/spark ./shuffled/internal/spark/auth
+FUZZED := ./fuzz ./internal/pushwire ./shuffled/internal/spark ./shuffled/internal/spark/auth ./shuffled/internal/replica/copyfile
 
-.PHONY: dist test-install test-deploy soak bench-recovery
+.PHONY: dist test-install test-deploy soak bench-recovery bench-copies
 .PHONY: build test lint demo fuzz bench bench-peers test-engines
 
 build:
@@ -67,6 +69,10 @@ soak: build
 bench-recovery: build
 	CGO_ENABLED=0 $(GO) build -trimpath -o bin/ ./bench/recovery
 	bin/recovery $(RECOVERYFLAGS)
+
+bench-copies: build
+	CGO_ENABLED=0 $(GO) build -trimpath -o bin/ ./bench/copies
+	bin/copies $(COPIESFLAGS)
 
 dist:
 	tools/deploy/dist.sh
