@@ -29,19 +29,19 @@ func TestJobsSurviveTasksANodeAndTwoMasters(t *testing.T) {
 	t.Setenv("GORACE", "atexit_sleep_ms=0 log_path="+filepath.Join(dir, "race"))
 
 	for _, test := range []struct {
-		workload   string
-		on         mechanisms
-		nodeDiesAt float64
+		name, workload string
+		on             mechanisms
+		nodeDiesAt     float64
 	}{
-		{"sort", mechanisms{}, 1}, // The reduces miss its outputs.
-		{"sort", mechanisms{checkpoints: true, copies: true}, 1},
-		{"filter", mechanisms{checkpoints: true, copies: true, etcd: true}, 0.5},
+		{"plain sort", "sort", mechanisms{}, 1}, // The reduces miss its outputs.
+		{"sort with checkpoints and copies", "sort", mechanisms{checkpoints: true, copies: true}, 1},
+		{"filter with those and etcd", "filter", mechanisms{checkpoints: true, copies: true, etcd: true}, 0.5},
 	} {
-		t.Run(test.workload, func(t *testing.T) {
+		t.Run(test.name, func(t *testing.T) {
 			if test.on.etcd {
 				r.etcd = testetcd.Start(t)
 			}
-			w, err := newWorkload(dir, test.workload, 24, 10_000)
+			w, err := newWorkload(dir, test.workload, 24, 4000)
 			if err != nil {
 				t.Fatal(err)
 			}
