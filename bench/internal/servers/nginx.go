@@ -13,6 +13,7 @@ import (
 	"github.com/shuffle/shuffle/bench/internal/proc"
 )
 
+// With tcp_nopush, the replies to pipelined requests stall.
 const nginxConfig = `
 daemon off;
 pid nginx.pid;
@@ -23,7 +24,6 @@ events { worker_connections 4096; }
 http {
 	access_log off;
 	sendfile on;
-	tcp_nopush on;
 	keepalive_requests 1000000000;
 	open_file_cache max=5000;
 	client_body_temp_path temp;
