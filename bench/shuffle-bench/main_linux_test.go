@@ -135,3 +135,13 @@ func TestMistakesAreNamed(t *testing.T) {
 		}
 	}
 }
+
+func TestTheManualsChartShowsItsFigures(t *testing.T) {
+	results, err := report.Load("../../docs/benchmarks.json")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if chart, err := os.ReadFile("../../docs/benchmarks.svg"); err != nil || string(chart) != suite.Chart(results) {
+		t.Errorf("run shuffle-bench report docs/benchmarks.json --svg docs/benchmarks.svg (%v)", err)
+	}
+}
