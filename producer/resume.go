@@ -17,7 +17,7 @@ const defaultCheckpointEvery = 100_000
 
 // Task says what the attempts at one map have in common. ID, Input and Mapper
 // are required. An attempt resumes only from one that had the same three, and
-// the same [Config] apart from MapID, Memory and Sync.
+// the same [Config] apart from Dir, MapID, Memory, Sync and Copies.
 type Task struct {
 	// ID names the task within its application and DAG, by the rules for a map id.
 	ID string
@@ -35,8 +35,9 @@ type Task struct {
 	// that a retry on any node reads only those. That is wrong for a mapper whose
 	// output for one record depends on any other, or on chance.
 	Notes Notes
-	// Logger hears of what could not be saved, resumed from or removed. None of
-	// that fails the attempt. The default is [slog.Default].
+	// Logger hears of what could not be copied, resumed from or removed. None of
+	// that fails the attempt, as a checkpoint that cannot be written does. The
+	// default is [slog.Default].
 	Logger *slog.Logger
 }
 
@@ -246,18 +247,4 @@ func (w *Writer) checkpoint() error {
 func (w *Writer) misread(detail string, args ...any) error {
 	w.saved.discard(context.Background())
 	return w.fail(fmt.Errorf("%w: %s", errMisread, fmt.Sprintf(detail, args...)))
-}
-
-// Forget removes a task's checkpoints in config.Dir and its index, as a commit
-// does. It is for a node whose attempt failed or lost a race, once that attempt
-// has ended and the task needs no retry. Attempts that still run are not harmed.
-func Forget(ctx context.Context, config Config, task Task) error {
-	config.setDefaults()
-	task.setDefaults()
-	if err := cmp.Or(config.validate(), task.validate()); err != nil {
-		return fmt.Errorf("%w: %w", ErrConfig, err)
-	}
-	saved := newSavedWork(osDisk{}, &config, &task, false)
-	saved.fetchIndex(ctx) // One of another version must stay.
-	return saved.remove(ctx)
 }

@@ -131,7 +131,7 @@ func BenchmarkResume(b *testing.B) {
 		}},
 		{"retry-elsewhere", func(b *testing.B) time.Duration {
 			f.run(b, &indexed, ninetyPercent)
-			check(b, Forget(b.Context(), f.config, checkpoints)) // The index stays.
+			check(b, os.RemoveAll(newSavedWork(osDisk{}, &f.config, &checkpoints, false).checkpoints.path)) // The index stays.
 			return f.run(b, &indexed, endOfInput)
 		}},
 	}

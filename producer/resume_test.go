@@ -284,7 +284,7 @@ func TestAnotherVersionIsRefusedAndLeftUntouched(t *testing.T) {
 	m.expectRead(sequence(0, 30))
 	m.expectLogged(`unknown format version: it starts with \"CHECK02`)
 	m.expectLogged(`unknown format version: it starts with \"INPUT02`)
-	if check(t, Forget(t.Context(), m.config, m.task)); !bytes.Equal(snapshot(), before) {
+	if !bytes.Equal(snapshot(), before) {
 		t.Error("the files or the note have changed")
 	}
 }
@@ -333,18 +333,6 @@ func TestRacingAttemptsAllGiveTheWholeOutput(t *testing.T) {
 			m.config.MapID = fmt.Sprint("map", m.attempts-2*round)
 			checkOutput(t, m.config, m.input.all())
 		}
-	}
-}
-
-func TestForgetRemovesWhatAFailedAttemptSaved(t *testing.T) {
-	m := newTestTask(t, newInput(30, 1, oneIn(5)), 10, &memoryNotes{})
-	m.failAt(25)
-	for range 2 {
-		check(t, Forget(t.Context(), m.config, m.task))
-		m.expectNothingSaved()
-	}
-	if err := Forget(t.Context(), m.config, Task{}); !errors.Is(err, ErrConfig) {
-		t.Errorf("an empty task gave %v", err)
 	}
 }
 
