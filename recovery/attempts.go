@@ -107,7 +107,9 @@ func (m *Machine) ended(n *node, status Status) {
 		if a != nil {
 			m.stop(a, "")
 		}
-		if trusted && m.wouldUse(t, status.Attempt.Number) {
+		if status.Attempt.Number == t.winner {
+			t.regainCopy(n)
+		} else if trusted && m.wouldUse(t, status.Attempt.Number) {
 			m.finish(t, status, n)
 		}
 		return

@@ -15,7 +15,7 @@ var ErrConfig = errors.New("invalid recovery settings")
 type Vertex struct {
 	// Name appears in errors.
 	Name string
-	// Tasks is the number of tasks, at least 1.
+	// Tasks is the number of tasks, from 1 to 10 million.
 	Tasks int
 	// Inputs are indexes of earlier vertices. Each task reads from every task
 	// of each. A vertex that is nobody's input holds the job's results, which
@@ -66,7 +66,11 @@ type Config struct {
 	ProgressTimeout time.Duration
 }
 
-const defaultHeartbeat = 500 * time.Millisecond
+const (
+	defaultHeartbeat = 500 * time.Millisecond
+	// maxTasks bounds a vertex, whose tasks are all allocated at the start.
+	maxTasks = 10_000_000
+)
 
 func (c Config) withDefaults() Config {
 	c.MaxAttempts = cmp.Or(c.MaxAttempts, 3)
@@ -99,8 +103,8 @@ func (c Config) validate() error {
 
 func (v Vertex) validate(index int) error {
 	switch {
-	case v.Tasks < 1:
-		return errors.New("it has no tasks")
+	case v.Tasks < 1 || v.Tasks > maxTasks:
+		return fmt.Errorf("it must have from 1 to %d tasks, not %d", maxTasks, v.Tasks)
 	case v.Locations != nil && len(v.Locations) != v.Tasks:
 		return fmt.Errorf("it has %d tasks, but locations for %d", v.Tasks, len(v.Locations))
 	case !(v.Overlap >= 0 && v.Overlap <= 1):

@@ -59,8 +59,12 @@ func (v *vertex) inputsComplete() bool {
 	return !slices.ContainsFunc(v.inputs, func(input *vertex) bool { return !input.complete() })
 }
 
+// mayStart reports whether the inputs are ready for a new attempt. One that is
+// stale would give it other data than the attempts before it had.
 func (v *vertex) mayStart() bool {
-	return !slices.ContainsFunc(v.inputs, func(input *vertex) bool { return float64(input.missing()) > v.Overlap*float64(input.Tasks) })
+	return !slices.ContainsFunc(v.inputs, func(input *vertex) bool {
+		return input.stale || float64(input.missing()) > v.Overlap*float64(input.Tasks)
+	})
 }
 
 // task is one task of a vertex. It is open unless it has an output or is skipped.

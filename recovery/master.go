@@ -27,9 +27,10 @@ type MasterConfig struct {
 	// coordinator's. It is called while events go on, after the tasks' state is
 	// taken, so what it returns is at least as new.
 	Attach func() (map[string][]byte, error)
-	// Restore is given what was attached to the snapshot that a new master
-	// loads, or nil if there is none. It is called before [Lead] returns.
-	Restore func(attached map[string][]byte) error
+	// Restore is given a new master's epoch, and what was attached to the
+	// snapshot that it loads, or nil if there is none. Start here whatever Attach
+	// asks, since Attach may be called before [Lead] returns.
+	Restore func(epoch Epoch, attached map[string][]byte) error
 	// Logger is told of reruns, kills and failed snapshots. The default discards them.
 	Logger *slog.Logger
 }
@@ -98,7 +99,7 @@ func takeUp(ctx context.Context, config MasterConfig, term Term) (*Machine, erro
 		machine.failJob("its master was lost %d times, and the limit is %d", restarts, config.MaxRestarts)
 	}
 	if config.Restore != nil {
-		err = config.Restore(attached)
+		err = config.Restore(term.Epoch(), attached)
 	}
 	return machine, err
 }
@@ -108,14 +109,19 @@ func (m *Master) Epoch() Epoch { return m.term.Epoch() }
 
 // Heartbeat answers a worker's report. Reports and answers may be lost or
 // repeated: a launch is ordered again until the worker's report shows it. The
-// only error is [ErrDeposed].
+// only error is [ErrDeposed]. A saved result is given even after the term has
+// ended, so keep serving until the workers have heard it.
 func (m *Master) Heartbeat(report Report) (Orders, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	orders := Orders{Epoch: m.Epoch()}
+	if m.isConcluded() {
+		orders.Done, orders.Error = true, m.machine.failure
+		return orders, nil
+	}
 	if err := context.Cause(m.office); err != nil {
 		return Orders{}, err
 	}
-	orders := Orders{Epoch: m.Epoch()}
 	actions, err := m.machine.Report(report)
 	switch {
 	case errors.Is(err, ErrDeposed):
@@ -123,9 +129,6 @@ func (m *Master) Heartbeat(report Report) (Orders, error) {
 		return Orders{}, err
 	case err != nil:
 		orders.Error = err.Error()
-		return orders, nil
-	case m.isConcluded():
-		orders.Done, orders.Error = true, m.machine.failure
 		return orders, nil
 	}
 	m.dispatch(actions)
@@ -235,10 +238,14 @@ func (m *Master) isConcluded() bool {
 	}
 }
 
-// Outputs is [Machine.Outputs]. The only error is [ErrDeposed].
+// Outputs is [Machine.Outputs]. The only error is [ErrDeposed], which a cursor
+// from a later epoch brings about.
 func (m *Master) Outputs(vertex int, since Cursor) ([]Output, Cursor, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if since.Epoch > m.Epoch() {
+		m.leave(fmt.Errorf("%w: it has epoch %d, and a cursor has %d", ErrDeposed, m.Epoch(), since.Epoch))
+	}
 	if err := context.Cause(m.office); err != nil && !m.isConcluded() {
 		return nil, since, err
 	}

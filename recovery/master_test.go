@@ -220,11 +220,14 @@ func TestAttachedStateReachesTheNextMaster(t *testing.T) {
 		c := newCluster(t, Vertex{Tasks: 1})
 		var restored []string
 		c.config.Attach = func() (map[string][]byte, error) { return map[string][]byte{"push": {0, 255}, "empty": nil}, nil }
-		c.config.Restore = func(state map[string][]byte) error { restored = append(restored, fmt.Sprint(state)); return nil }
+		c.config.Restore = func(epoch Epoch, state map[string][]byte) error {
+			restored = append(restored, fmt.Sprint(epoch, state))
+			return nil
+		}
 		c.lead("a")
 		synctest.Wait()
 		c.lead("b")
-		if want := []string{"map[]", "map[empty:[] push:[0 255]]"}; !slices.Equal(restored, want) {
+		if want := []string{"1 map[]", "2 map[empty:[] push:[0 255]]"}; !slices.Equal(restored, want) {
 			t.Errorf("restored %q, want %q", restored, want)
 		}
 	})
@@ -257,6 +260,32 @@ func TestAResultStandsWhateverMastersFollow(t *testing.T) {
 		c.wantSuccess(c.work(1, aSecond), c.lead("a"), 3)
 		for range 5 {
 			c.wantSuccess(c.work(1, aSecond), c.lead("a"), 3)
+		}
+	})
+}
+
+func TestWorkersHearTheResultFromAMasterThatHasClosed(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newCluster(t, Vertex{Tasks: 1})
+		master, wait := c.lead("a"), c.work(2, aSecond)
+		if err := errors.Join(master.Wait(t.Context()), master.Close()); err != nil {
+			t.Fatal(err)
+		}
+		c.wantSuccess(wait, master, 1)
+	})
+}
+
+func TestAnAttemptTakesNoInputsFromAMasterBeforeItsOwn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newCluster(t, Vertex{Tasks: 2}, Vertex{Tasks: 1, Inputs: []int{0}})
+		old := c.lead("a")
+		synctest.Wait()
+		successor, cursor := c.lead("b"), Attempt{Vertex: 1, Number: attemptsPerEpoch + 1}.FirstCursor()
+		if outputs, _, err := old.Outputs(0, cursor); !errors.Is(err, ErrDeposed) {
+			t.Errorf("the old master gave %v and error %v", outputs, err)
+		}
+		if outputs, _, err := successor.Outputs(0, cursor); err != nil || len(outputs) != 2 {
+			t.Errorf("the attempt's own master gave %v and error %v, want both tasks", outputs, err)
 		}
 	})
 }

@@ -20,6 +20,11 @@ func (a Attempt) String() string { return fmt.Sprintf("v%d-t%d-a%d", a.Vertex, a
 
 func (a Attempt) epoch() Epoch { return Epoch(a.Number/attemptsPerEpoch + 1) }
 
+// FirstCursor returns the cursor with which the attempt should first ask for
+// its inputs. It gives every task, and is refused by masters before the one
+// that launched the attempt, whose outputs may have been replaced.
+func (a Attempt) FirstCursor() Cursor { return Cursor{Epoch: a.epoch(), Position: -1} }
+
 // State says whether an attempt is running, or how it ended.
 type State string
 
@@ -137,7 +142,8 @@ type Output struct {
 	Skipped bool `json:",omitempty"`
 }
 
-// Cursor is a place in the history of a vertex's outputs. The zero value is the start.
+// Cursor is a place in the history of a vertex's outputs. A client starts with
+// the zero value, and an attempt with [Attempt.FirstCursor].
 type Cursor struct {
 	Epoch    Epoch
 	Position int

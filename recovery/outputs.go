@@ -93,6 +93,13 @@ func (t *task) dropCopy(n *node) {
 	}
 }
 
+// regainCopy notes that the node which made the task's output holds it, if it was thought not to.
+func (t *task) regainCopy(n *node) {
+	if n == t.origin && !slices.Contains(t.holders, n) {
+		t.setOutput(t.winner, n, appendNew([]*node{n}, t.holders...))
+	}
+}
+
 func (m *Machine) fetchFailed(n *node, failure FetchFailure) {
 	consumer, t := m.task(failure.Consumer).attemptOn(n, failure.Consumer.Number), m.task(failure.Producer)
 	if consumer == nil || failure.Side == SideConsumer || t.winner != failure.Producer.Number {

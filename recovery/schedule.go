@@ -41,16 +41,35 @@ func (m *Machine) preempt() {
 			waiting += v.queue.Len()
 		}
 	}
-	var victims []*attempt
-	for _, n := range m.nodes {
-		if n.slots > 0 {
-			victims = append(victims, n.running...)
+	victims := m.slotHolders()
+	for _, a := range victims[:min(waiting, (len(victims)+1)/2)] {
+		m.kill(a, slotNeeded)
+	}
+}
+
+const slotNeeded = "a producer needs its slot"
+
+// preemptFor frees a slot on a node where a task has had no trouble, if there is such a node.
+func (m *Machine) preemptFor(t *task) *node {
+	for _, a := range m.slotHolders() {
+		if t.timesBlamed(a.node) == 0 {
+			if m.kill(a, slotNeeded); a.node.free != nil {
+				return a.node
+			}
 		}
 	}
-	slices.SortFunc(victims, func(a, b *attempt) int { return cmp.Compare(b.order, a.order) })
-	for _, a := range victims[:min(waiting, (len(victims)+1)/2)] {
-		m.kill(a, "a producer needs its slot")
+	return nil
+}
+
+// slotHolders lists the attempts whose slots could be used again, the most recently launched first.
+func (m *Machine) slotHolders() (attempts []*attempt) {
+	for _, n := range m.nodes {
+		if n.slots > 0 {
+			attempts = append(attempts, n.running...)
+		}
 	}
+	slices.SortFunc(attempts, func(a, b *attempt) int { return cmp.Compare(b.order, a.order) })
+	return attempts
 }
 
 func (m *Machine) tryLaunch(t *task) {
@@ -71,7 +90,7 @@ func (m *Machine) tryLaunch(t *task) {
 	m.actions = append(m.actions, Action{Verb: Launch, Node: n.name, Attempt: a.id(), Preferred: namesOf(preferred), Reason: t.reason})
 }
 
-// place picks a free node for a task, or nil if it should wait for a better one.
+// place finds a free node for a task, or nil if it should wait for a better one.
 func (m *Machine) place(t *task, preferred []*node) *node {
 	runsOn := func(n *node) bool {
 		return slices.ContainsFunc(t.running, func(a *attempt) bool { return a.node == n })
@@ -94,6 +113,9 @@ func (m *Machine) place(t *task, preferred []*node) *node {
 	}
 	if len(t.running) > 0 || troubled < m.usable && m.advancing() {
 		return nil
+	}
+	if n := m.preemptFor(t); n != nil {
+		return n
 	}
 	best := m.free.Front().Value.(*node)
 	for free := m.free.Front(); free != nil; free = free.Next() {

@@ -92,6 +92,7 @@ func TestImpossibleJobsAreRefused(t *testing.T) {
 	for _, config := range []Config{
 		{},
 		{Vertices: []Vertex{{}}},
+		{Vertices: []Vertex{{Tasks: math.MaxInt}}},
 		{Vertices: []Vertex{{Tasks: 1, Inputs: []int{0}}}},
 		{Vertices: []Vertex{{Tasks: 1}, {Tasks: 1, Inputs: []int{0, 0}}}},
 		{Vertices: []Vertex{{Tasks: 2, Locations: [][]string{{"A"}}}}},

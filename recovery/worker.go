@@ -19,8 +19,8 @@ type WorkerConfig struct {
 	// Send carries a report to [Master.Heartbeat] at an address.
 	Send func(ctx context.Context, address string, report Report) (Orders, error)
 	// Execute runs an attempt, on a goroutine of its own, and returns how it
-	// ended. The status need not name the attempt. The context ends when the
-	// attempt is killed or the worker stops.
+	// ended. The status replaces that of the last [Worker.Update], and need not
+	// name the attempt. The context ends when the attempt is killed or the worker stops.
 	Execute func(ctx context.Context, launch Action) Status
 }
 
@@ -56,8 +56,8 @@ func NewWorker(config WorkerConfig) (*Worker, error) {
 	return &Worker{config: config, news: make(chan struct{}, 1), runs: map[Attempt]*run{}}, nil
 }
 
-// Update records the progress of a running attempt, for the next heartbeat.
-// The state in the status is ignored.
+// Update replaces the whole status of a running attempt, for the next heartbeat.
+// The state in the status is ignored, and its slices must not be changed later.
 func (w *Worker) Update(status Status) {
 	w.mu.Lock()
 	defer w.mu.Unlock()

@@ -157,7 +157,7 @@ func largeJob(t *testing.T, e etcd.Election) {
 	config := recovery.MasterConfig{
 		Job: recovery.Config{Vertices: []recovery.Vertex{{Tasks: tasks}}, NodeTimeout: time.Hour}, Election: e, SnapshotEvery: tasks / 4,
 		Attach:  func() (map[string][]byte, error) { return map[string][]byte{"push": attached}, nil },
-		Restore: func(state map[string][]byte) error { restored = state; return nil },
+		Restore: func(_ recovery.Epoch, state map[string][]byte) error { restored = state; return nil },
 	}
 	lead := func() *recovery.Master {
 		master, err := recovery.Lead(t.Context(), config)
