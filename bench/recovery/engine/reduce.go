@@ -61,7 +61,7 @@ func (p *Process) runReduce(ctx context.Context) error {
 // reruns, retries and new masters too, since adding an input again is harmless.
 func (p *Process) follow(ctx context.Context, f *fetcher.Fetcher) error {
 	finder := p.Job.Finder()
-	for cursor := (recovery.Cursor{}); ; time.Sleep(heartbeat) {
+	for cursor := p.Attempt.FirstCursor(); ; time.Sleep(heartbeat) {
 		outputs, next, err := AskOutputs(ctx, finder, Maps, cursor)
 		if err != nil {
 			return err
