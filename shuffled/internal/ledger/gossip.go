@@ -28,6 +28,8 @@ type message struct {
 	Renewed []string `json:"renewed,omitempty"`
 	// Summary asks for the records that it lacks, and for the other's summary.
 	Summary summary `json:"summary,omitzero"`
+	// More says that the reply has only the first of those records, and no summary.
+	More bool `json:"more,omitempty"`
 }
 
 // Gossip keeps a ledger in step with those of the other members.
@@ -59,8 +61,11 @@ func (g *Gossip) answer(conn *peers.Conn) error {
 	}
 	err := g.take(call)
 	if reply.Clock = g.Now(); call.Summary != nil {
-		reply.Records = g.newsFor(call.Summary)
-		reply.Summary, _ = g.summarize()
+		var rest []Record
+		reply.Records, rest = batch(g.newsFor(call.Summary))
+		if reply.More = len(rest) > 0; !reply.More {
+			reply.Summary, _ = g.summarize()
+		}
 	}
 	return conn.Reply(reply, err)
 }
@@ -137,7 +142,7 @@ func (g *Gossip) Renew(ctx context.Context, app string) {
 // Compare exchanges all that differs with each peer that is up, and returns those that are now in step.
 // Unless it is thorough, it trusts the digests that came with the heartbeats.
 func (g *Gossip) Compare(ctx context.Context, thorough bool) (inStep []peers.Peer) {
-	ours, digest := g.summarize()
+	_, digest := g.summarize()
 	g.cluster.SetDigest(digest)
 	g.each(ctx, func(ctx context.Context, peer peers.Peer) {
 		now := comparison{epoch: peer.Epoch, ours: digest, theirs: peer.Digest}
@@ -145,7 +150,7 @@ func (g *Gossip) Compare(ctx context.Context, thorough bool) (inStep []peers.Pee
 		last := g.compared[peer.Address]
 		g.mu.Unlock()
 		needed := thorough || last.epoch != now.epoch || now.ours != now.theirs && last != now
-		if peer.State != peers.Up || needed && g.exchange(ctx, peer.Address, ours) != nil {
+		if peer.State != peers.Up || needed && g.Exchange(ctx, peer.Address) != nil {
 			return
 		}
 		g.mu.Lock()
@@ -155,10 +160,18 @@ func (g *Gossip) Compare(ctx context.Context, thorough bool) (inStep []peers.Pee
 	return inStep
 }
 
-func (g *Gossip) exchange(ctx context.Context, peer string, ours summary) error {
+// Exchange brings this ledger and one peer's in step.
+func (g *Gossip) Exchange(ctx context.Context, peer string) error {
+	ours, _ := g.summarize()
 	reply, err := g.call(ctx, peer, message{Summary: ours})
-	if news := g.newsFor(reply.Summary); err == nil && len(news) > 0 {
-		_, err = g.call(ctx, peer, message{Records: news})
+	for err == nil && reply.More {
+		ours = ours.with(reply.Records) // Even those that we did not take, or they would come again.
+		reply, err = g.call(ctx, peer, message{Summary: ours})
+	}
+	for news := g.newsFor(reply.Summary); err == nil && len(news) > 0; {
+		var first []Record
+		first, news = batch(news)
+		_, err = g.call(ctx, peer, message{Records: first})
 	}
 	return err
 }

@@ -8,7 +8,6 @@
 package ledger
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
@@ -17,12 +16,9 @@ import (
 	"maps"
 	"math/rand/v2"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"time"
-
-	"github.com/cespare/xxhash/v2"
 
 	"github.com/shuffle/shuffle/internal/layout"
 	"github.com/shuffle/shuffle/shuffled/control"
@@ -115,6 +111,7 @@ type Ledger struct {
 	changing sync.Mutex // orders changes, on disk and in memory alike
 	mu       sync.RWMutex
 	byApp    map[string]map[string]*held
+	deleted  map[string]*deletions
 	local    map[string]Local
 	last     Stamp
 	// summarized is nil once the records have changed. Its digest depends a little on the time.
@@ -127,7 +124,7 @@ const tieRange = 1 << 10
 func Load(db *state.DB) (*Ledger, error) {
 	l := &Ledger{
 		records: state.NewTable[held](db, "ledger"), locals: state.NewTable[Local](db, "ledger-local"),
-		tie: rand.N[Stamp](tieRange), byApp: map[string]map[string]*held{},
+		tie: rand.N[Stamp](tieRange), byApp: map[string]map[string]*held{}, deleted: map[string]*deletions{},
 	}
 	stored, err := l.records.Load()
 	if err != nil {
@@ -147,6 +144,7 @@ func (l *Ledger) insert(h *held) {
 		l.byApp[h.App] = map[string]*held{}
 	}
 	l.byApp[h.App][h.id()], l.last, l.summarized = h, max(l.last, h.Stamp), nil
+	l.index(h)
 }
 
 // Now returns a stamp that is later than all others that this daemon has made or observed.
@@ -222,10 +220,11 @@ func (l *Ledger) store(id string, h *held) (err error) {
 
 // drop needs l.changing.
 func (l *Ledger) drop(app string, match func(*held) bool) error {
-	for id, h := range maps.Clone(l.byApp[app]) {
-		if !match(h) {
-			continue
-		}
+	dropped := maps.Clone(l.byApp[app])
+	if maps.DeleteFunc(dropped, func(_ string, h *held) bool { return !match(h) }); len(dropped) > 0 {
+		defer l.reindex(app)
+	}
+	for id, h := range dropped {
 		if !h.MemoryOnly {
 			if err := l.records.Delete(app + "/" + id); err != nil {
 				return err
@@ -330,6 +329,16 @@ func (l *Ledger) App(id string) App {
 	return app
 }
 
+// User returns the user that an application is registered for, or "".
+func (l *Ledger) User(app string) string {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	if h := l.byApp[app][registrationID]; h != nil {
+		return h.Registration.User
+	}
+	return ""
+}
+
 // Lapsed reports whether this daemon has given up an application.
 func (l *Ledger) Lapsed(app string) bool {
 	l.mu.RLock()
@@ -342,101 +351,4 @@ func (l *Ledger) Apps() []string {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	return slices.Collect(maps.Keys(l.byApp))
-}
-
-// Deletion is the latest delete that selects an output's name. Its zero value deletes nothing.
-type Deletion struct {
-	Stamp   Stamp
-	learned time.Time
-}
-
-// LastDelete returns the latest delete of a name.
-func (l *Ledger) LastDelete(app, name string) (last Deletion) {
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	for _, h := range l.byApp[app] {
-		if h.Stamp > last.Stamp && (h.End || h.Delete != nil && h.Delete.Has(name)) {
-			last = Deletion{Stamp: h.Stamp, learned: h.Learned}
-		}
-	}
-	return last
-}
-
-// HasDeletes reports whether anything of an application's has been deleted.
-func (l *Ledger) HasDeletes(app string) bool {
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	for _, h := range l.byApp[app] {
-		if h.deletes() {
-			return true
-		}
-	}
-	return false
-}
-
-// Date returns the stamp of a local file that was written at that time. One that was
-// written after this daemon heard of the delete is later than it, however far its clock is behind.
-func (d Deletion) Date(written time.Time) Stamp {
-	stamp := Stamp(written.UnixNano())
-	if written.Nanosecond() == 0 { // The filesystem keeps whole seconds.
-		written = written.Add(time.Second)
-	}
-	if written.After(d.learned) {
-		return max(stamp, d.Stamp+1)
-	}
-	return stamp
-}
-
-// summary holds the stamp of each record, by application and id.
-type summary map[string]map[string]Stamp
-
-type digested struct {
-	summary summary
-	digest  uint64
-	at      time.Time
-}
-
-// summarize returns a summary that must not be changed, and its digest.
-func (l *Ledger) summarize() (summary, uint64) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.summarized == nil || time.Since(l.summarized.at) > time.Minute {
-		s, now := summary{}, time.Now()
-		for app, records := range l.byApp {
-			s[app] = make(map[string]Stamp, len(records))
-			for id, h := range records {
-				s[app][id] = h.Stamp
-			}
-		}
-		l.summarized = &digested{summary: s, digest: s.digest(now), at: now}
-	}
-	return l.summarized.summary, l.summarized.digest
-}
-
-// digest is equal for equal summaries. It leaves out the deletes that any daemon may be about to expire.
-func (s summary) digest(now time.Time) (sum uint64) {
-	horizon := Stamp(now.Add(-keepFor).UnixNano())
-	for app, stamps := range s {
-		for id, stamp := range stamps {
-			if stamp >= horizon || !isDeleteID(id) {
-				sum += xxhash.Sum64String(app + "/" + id + "/" + strconv.FormatInt(int64(stamp), 10))
-			}
-		}
-	}
-	return sum
-}
-
-// newsFor returns the records that another ledger lacks, oldest first.
-func (l *Ledger) newsFor(other summary) (news []Record) {
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	for app, records := range l.byApp {
-		for id, h := range records {
-			if h.Stamp > max(other[app][id], other[app][endID]) {
-				news = append(news, h.Record)
-			}
-		}
-	}
-	slices.SortFunc(news, func(a, b Record) int { return cmp.Compare(a.Stamp, b.Stamp) })
-	return news
 }

@@ -70,6 +70,7 @@ func (r *Keeper) AddApp(registration control.App) error {
 		record, err = r.claim(registration, old == nil)
 	}
 	if unlock(); record != nil {
+		r.purgeCopies(registration.ID) // They may be another user's.
 		r.ledger.Spread(r.ctx, *record)
 	} else if err == nil {
 		r.renew(registration.ID)

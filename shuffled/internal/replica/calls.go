@@ -104,7 +104,7 @@ func answer(route string, app *apps.App, body []byte, carryOut func(string, *app
 	return http.StatusOK, reply
 }
 
-func (r *Keeper) carryOut(route string, _ *apps.App, k key, call routes.Call) (outcome routes.Outcome, err error) {
+func (r *Keeper) carryOut(route string, app *apps.App, k key, call routes.Call) (outcome routes.Outcome, err error) {
 	r.touch(k.App)
 	switch route {
 	case routes.Commit:
@@ -122,7 +122,7 @@ func (r *Keeper) carryOut(route string, _ *apps.App, k key, call routes.Call) (o
 	case routes.GetNote:
 		outcome.Data, err = r.getNote(k)
 	default:
-		outcome, err = r.putNote(k, call.Data, route == routes.DeleteNote)
+		outcome, err = r.putNote(k, app.User, call.Data, route == routes.DeleteNote)
 	}
 	if call.DAG > 0 {
 		outcome.Holders = r.tezAddresses(outcome.Holders)
@@ -216,12 +216,12 @@ func (r *Keeper) secure(e *entry, named []string) (outcome routes.Outcome, err e
 
 // putNote stores a note as an output without an index. Deleting one stores a void
 // note, which outranks the earlier ones wherever they turn up.
-func (r *Keeper) putNote(k key, data []byte, void bool) (outcome routes.Outcome, err error) {
+func (r *Keeper) putNote(k key, user string, data []byte, void bool) (outcome routes.Outcome, err error) {
 	defer r.locks.lock(key{k.App, "put/" + k.Name})()
 	for _, h := range r.lookUp(r.ctx, k, true) {
 		r.ledger.Observe(ledger.Stamp(h.manifest.Stamp))
 	}
-	m := &copyfile.Manifest{App: k.App, Name: k.Name, Origin: r.self, Stamp: int64(r.ledger.Now()), Void: void}
+	m := &copyfile.Manifest{App: k.App, Name: k.Name, User: user, Origin: r.self, Stamp: int64(r.ledger.Now()), Void: void}
 	m.Data.Size = int64(len(data))
 	m.Data.Digest, _ = copyfile.Digest(io.Discard, bytes.NewReader(data), m.Data.Size) // Neither can fail.
 	m.Index.Digest, _ = copyfile.Digest(io.Discard, nil, 0)

@@ -33,8 +33,9 @@ func (k key) isSpark() bool  { return strings.HasPrefix(k.Name, sparkPrefix) }
 func (k key) isNote() bool   { return strings.HasPrefix(k.Name, notePrefix) }
 
 var (
-	errDeleted = fmt.Errorf("it has been deleted, so is %w", store.ErrMissing)
-	errLapsed  = errors.New("the lease of the application's copies has run out here")
+	errDeleted  = fmt.Errorf("it has been deleted, so is %w", store.ErrMissing)
+	errDisowned = fmt.Errorf("its application now belongs to another user, so it is %w", store.ErrMissing)
+	errLapsed   = errors.New("the lease of the application's copies has run out here")
 )
 
 // entry is one generation of an output, which this daemon holds.
@@ -58,6 +59,7 @@ type entry struct {
 	keptFor  time.Time          // until when it stays, for readers, even if it is spare
 	// A repair is under way while busy, and after one that failed the next waits until notBefore.
 	busy      bool
+	repaired  bool // at least one has ended
 	failures  int
 	notBefore time.Time
 }
@@ -101,7 +103,14 @@ func (r *Keeper) snapshot() []*entry {
 }
 
 func (r *Keeper) isDeleted(m *copyfile.Manifest) bool {
-	return ledger.Stamp(m.Stamp) < r.ledger.LastDelete(m.App, m.Name).Stamp
+	return ledger.Stamp(m.Stamp) < r.ledger.LastDelete(m.App, m.Name).Stamp || r.isDisowned(m)
+}
+
+// isDisowned reports whether another user has taken the application's id. The
+// copies are then as if deleted, though the first user's own files are left alone.
+func (r *Keeper) isDisowned(m *copyfile.Manifest) bool {
+	user := r.ledger.User(m.App)
+	return m.User != "" && user != "" && m.User != user
 }
 
 // insert puts an entry in the catalog, in place of any other, unless allowed, which
@@ -112,7 +121,9 @@ func (r *Keeper) insert(e *entry, allowed func() error) (err error) {
 	r.mu.Lock()
 	old := r.entries[e.key]
 	switch {
-	case r.isDeleted(e.manifest):
+	case r.isDisowned(e.manifest):
+		err = errDisowned
+	case ledger.Stamp(e.manifest.Stamp) < r.ledger.LastDelete(e.App, e.Name).Stamp:
 		err = errDeleted
 	case allowed != nil:
 		err = allowed()
@@ -164,8 +175,13 @@ func (r *Keeper) noteLoss(app string) {
 
 // discard forgets entries, and deletes the files of those that are copies.
 func (r *Keeper) discard(entries ...*entry) {
+	r.unlinkCopies(r.forget(entries...)...)
+}
+
+// unlinkCopies is for entries that have left the catalog.
+func (r *Keeper) unlinkCopies(entries ...*entry) {
 	var files []store.Path
-	for _, e := range r.forget(entries...) {
+	for _, e := range entries {
 		if !e.original {
 			files = append(files, e.data)
 		}

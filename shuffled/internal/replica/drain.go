@@ -37,22 +37,24 @@ func (r *Keeper) Drain(ctx context.Context) control.DrainStatus {
 	return status
 }
 
-// scanSoon reports whether a scan has taken in every output. One that has much to hash carries on without it.
+// scanSoon reports whether a scan has taken in every output, even one that was written again.
+// One that takes much longer than the last carries on without it.
 func (r *Keeper) scanSoon() bool {
 	const patience = time.Second
 	if r.drainScanning.Swap(true) {
 		return false
 	}
-	whole := make(chan bool, 1)
+	whole, began := make(chan bool, 1), time.Now()
 	r.spawn(func() {
-		_, skipped := r.scan(false)
+		_, skipped := r.scan(true)
+		r.drainScanTime.Store(int64(time.Since(began)))
 		r.drainScanning.Store(false)
 		whole <- !skipped
 	})
 	select {
 	case whole := <-whole:
 		return whole
-	case <-time.After(max(patience, 2*time.Duration(r.listing.Load()))):
+	case <-time.After(max(patience, 2*time.Duration(r.drainScanTime.Load()))):
 		return false
 	}
 }

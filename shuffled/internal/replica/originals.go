@@ -98,14 +98,17 @@ func specOf(app *apps.App, name string, checkOwner bool) (store.Spec, error) {
 	return spec, err
 }
 
-func (r *Keeper) locate(k key) (store.Spec, error) {
+// locate also returns the user in whose directory it looks, if that depends on one.
+func (r *Keeper) locate(k key) (spec store.Spec, user string, err error) {
 	if k.isSpark() {
-		return r.cfg.Spark.Locate(k.App, k.Name)
+		spec, err = r.cfg.Spark.Locate(k.App, k.Name)
+		return spec, "", err
 	}
 	if app := r.cfg.Apps.Get([]byte(k.App)); app != nil && !k.isNote() {
-		return specOf(app, k.Name, r.cfg.CheckOwner)
+		spec, err = specOf(app, k.Name, r.cfg.CheckOwner)
+		return spec, app.User, err
 	}
-	return store.Spec{}, store.ErrMissing
+	return spec, "", store.ErrMissing
 }
 
 // foundFile is one of an original's files, open.
@@ -148,7 +151,10 @@ func findFile(disks []*store.Disk, at store.Path, owner *uint32) (*foundFile, er
 }
 
 // original is an engine's output that is complete, open.
-type original struct{ data, index *foundFile }
+type original struct {
+	data, index *foundFile
+	user        string
+}
 
 func (o original) close() {
 	o.index.Close()
@@ -156,8 +162,8 @@ func (o original) close() {
 }
 
 func (r *Keeper) openOriginal(k key) (o original, err error) {
-	spec, err := r.locate(k)
-	if err != nil {
+	var spec store.Spec
+	if spec, o.user, err = r.locate(k); err != nil {
 		return o, err
 	}
 	disks := r.cfg.Store.Disks()
@@ -244,14 +250,14 @@ func (r *Keeper) noticeLocked(k key, rehash bool) (*entry, error) {
 func (r *Keeper) judge(k key, o original, rehash bool) (*copyfile.Manifest, error) {
 	deleted := r.ledger.LastDelete(k.App, k.Name)
 	now := &copyfile.Manifest{
-		App: k.App, Name: k.Name, Origin: r.self, Data: o.data.part(), Index: o.index.part(),
+		App: k.App, Name: k.Name, User: o.user, Origin: r.self, Data: o.data.part(), Index: o.index.part(),
 		Stamp: int64(deleted.Date(time.Unix(o.index.stat.Ctim.Unix()))),
 	}
 	known := r.receipt(k)
 	if e := r.entry(k); known == nil && e != nil {
 		known = &receipt{manifest: e.manifest}
 	}
-	same := known != nil && known.manifest.SameFiles(now)
+	same := known != nil && known.manifest.User == now.User && known.manifest.SameFiles(now)
 	if same {
 		now.Stamp = known.manifest.Stamp
 	} else if known != nil {

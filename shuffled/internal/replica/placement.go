@@ -80,14 +80,11 @@ type view struct {
 
 func (r *Keeper) view() view {
 	v := view{members: r.cfg.Cluster.Members(), byAddress: map[string]peers.Peer{}, draining: r.cfg.Cluster.Draining()}
-	staying := 0
 	for _, m := range v.members {
-		if v.byAddress[m.Address] = m; !m.Draining {
-			staying++
-		}
+		v.byAddress[m.Address] = m
 		v.anyDown = v.anyDown || m.State == peers.Down
 	}
-	v.want = max(min(r.cfg.Copies, staying), 1)
+	v.want = min(r.cfg.Copies, len(v.members))
 	return v
 }
 

@@ -39,6 +39,8 @@ type question struct {
 	key
 	// Ours is what the caller holds, if anything.
 	Ours *holding `json:"ours,omitempty"`
+	// Leaving says that the caller is draining. It will rely on the answer, so ours must not be dropped for the sake of its own.
+	Leaving bool `json:"leaving,omitempty"`
 }
 
 type answers struct {
@@ -59,10 +61,13 @@ type verdict struct {
 	Held *holding `json:"held,omitempty"`
 	// Mismatch says that the bytes were not the manifest's.
 	Mismatch bool `json:"mismatch,omitempty"`
+	// Unknown says that the receiver has not heard of the application, so could not serve a copy.
+	Unknown bool `json:"unknown,omitempty"`
 }
 
 var (
 	errDraining = errors.New("it is draining")
+	errUnknown  = errors.New("it has not heard of the application")
 	errMismatch = errors.New("the bytes that arrived were not the manifest's")
 )
 
@@ -126,18 +131,34 @@ func (r *Keeper) answerQuestions(peer string, questions []question) answers {
 	v, reply := r.view(), answers{Held: make([]*holding, len(questions))}
 	for i, q := range questions {
 		if e := r.held(q.key); e != nil && e.data.Disk != r.annex && !r.isDeleted(e.manifest) {
-			r.mu.Lock()
-			if reply.Held[i] = e.holding(); q.Ours != nil && v.byAddress[peer].Address != "" {
-				known := len(e.others)
-				if e.learn(peer, q.Ours, v.sight(peer)); len(e.others) > known && r.count(e, v, time.Time{}) > v.want {
-					e.asked = time.Time{} // Where there is one holder too many, there may be more.
-				}
+			var outdated bool
+			if reply.Held[i], outdated = r.answerQuestion(peer, q, e, v); outdated {
+				r.discard(e) // Now, so that it is not served once the asker's commit has returned.
 			}
-			r.mu.Unlock()
 		}
 	}
 	reply.Draining = r.cfg.Cluster.Draining()
 	return reply
+}
+
+// answerQuestion also reports whether the entry is a copy of an output that the peer has a later writing of.
+func (r *Keeper) answerQuestion(peer string, q question, e *entry, v view) (held *holding, outdated bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.entries[e.key] != e {
+		return nil, false
+	}
+	if q.Ours != nil && v.byAddress[peer].Address != "" {
+		known, seen := len(e.others), v.sight(peer)
+		seen.leaving = q.Leaving
+		if e.learn(peer, q.Ours, seen); len(e.others) > known && r.count(e, v, time.Time{}) > v.want {
+			e.asked = time.Time{} // Where there is one holder too many, there may be more.
+		}
+	}
+	if e.rival != nil && !e.original && !e.isNote() { // An earlier note is better than none, should the later be lost.
+		return nil, true
+	}
+	return e.holding(), false
 }
 
 // ask returns answers that match the questions in number, and hold nothing that has been deleted.
@@ -171,6 +192,9 @@ func (r *Keeper) takeOffer(conn *peers.Conn, o *offer) error {
 	e, _ := r.noticeLocked(k, false) // An original of ours comes first, if there is one.
 	if refusal := r.refusal(k.App); refusal != nil || r.isDeleted(m) {
 		return conn.Reply(nil, cmp.Or(refusal, errDeleted))
+	}
+	if !r.Keeps(k.App) {
+		return conn.Reply(verdict{Unknown: true}, nil)
 	}
 	if e != nil && e.data.Disk != r.annex && (e.original || standsFor(e.manifest, false, m) || e.manifest.Supersedes(m)) {
 		r.mu.Lock()
@@ -237,6 +261,8 @@ func (r *Keeper) offer(ctx context.Context, e *entry, peer string, v view, holde
 	})
 	if reply.Mismatch {
 		err = errMismatch
+	} else if reply.Unknown {
+		err = errUnknown
 	}
 	if (sending || reply.Mismatch) && ctx.Err() == nil {
 		r.verify(e, io.Discard) // The fault may be ours.

@@ -30,7 +30,7 @@ func (r *Keeper) Load(spec store.Spec, read func(store.Spec) (*store.Output, err
 	if (e == nil || e.original) && failure != errDeleted && !errors.Is(failure, errDamaged) {
 		var whole bool
 		partial, whole, failure = readOriginal(k, spec, read)
-		if whole && (known == nil || partial.Data().Changed() <= known.manifest.Hashed) || errors.Is(failure, store.ErrWrongOwner) {
+		if whole && (known == nil || partial.Changed() <= known.manifest.Hashed) || errors.Is(failure, store.ErrWrongOwner) {
 			return partial, failure
 		}
 		// It is not all there, or has been touched since its digests were taken.
@@ -41,12 +41,15 @@ func (r *Keeper) Load(spec store.Spec, read func(store.Spec) (*store.Output, err
 			partial, failure = nil, err
 		}
 	}
-	const maxTries = 3 // A copy here may turn out to be damaged, or be dropped just now.
+	const maxTries = 3 // A copy here may turn out to be damaged or outdated, or be dropped just now.
 	for range maxTries {
 		if e = r.restore(k); e == nil {
 			break
 		} else if e.original {
 			return read(spec)
+		} else if r.outdated(e) {
+			r.discard(e)
+			continue
 		}
 		output, err := r.readCopy(e, spec, read)
 		if err == nil {
@@ -58,6 +61,15 @@ func (r *Keeper) Load(spec store.Spec, read func(store.Spec) (*store.Output, err
 		return partial, nil
 	}
 	return nil, cmp.Or(failure, fmt.Errorf("%s: %w", k, store.ErrMissing))
+}
+
+// outdated reports whether a copy's output is known to have been written again. That may
+// have happened while this daemon was away, so it asks about one that repair has not reached.
+func (r *Keeper) outdated(e *entry) bool {
+	r.mu.Lock()
+	rival, unchecked := e.rival, e.inherited && !e.repaired
+	r.mu.Unlock()
+	return rival != nil || unchecked && slices.ContainsFunc(r.lookUp(r.ctx, e.key, false), func(h holder) bool { return h.manifest.Supersedes(e.manifest) })
 }
 
 // readOriginal also reports whether the data file has all that the index promises.

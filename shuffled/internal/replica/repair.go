@@ -32,8 +32,8 @@ func (r *Keeper) census(ctx context.Context, entries []*entry, v view, everyone 
 	r.mu.Lock()
 	for _, e := range entries {
 		q := question{key: e.key}
-		if r.countsHere(e, v) {
-			q.Ours = e.holding()
+		if e.data.Disk != r.annex {
+			q.Ours, q.Leaving = e.holding(), v.draining
 		}
 		e.asked, e.rival = time.Now(), nil
 		// One that is lost stays known, so that its return is a reason to ask again.
@@ -101,7 +101,12 @@ func (r *Keeper) spread(ctx context.Context, e *entry, since time.Time) (failure
 		}
 		tried[peer] = true
 		maps.DeleteFunc(p.holds, func(_ string, counts bool) bool { return !counts })
-		if err := r.offer(ctx, e, peer, v, slices.Collect(maps.Keys(p.holds))); err != nil {
+		holders := slices.Collect(maps.Keys(p.holds))
+		err := r.offer(ctx, e, peer, v, holders)
+		if err == errUnknown && r.ledger.Exchange(ctx, peer) == nil {
+			err = r.offer(ctx, e, peer, v, holders)
+		}
+		if err != nil {
 			failures = errors.Join(failures, fmt.Errorf("%s: %w", peer, err))
 		}
 	}
@@ -197,12 +202,17 @@ func (r *Keeper) repair(e *entry, asked time.Time) {
 	v := r.view()
 	r.mu.Lock()
 	rival, spare := e.rival, !v.draining && r.maySpare(e, r.placement(e, v, asked), time.Now())
+	if spare = spare && r.entries[e.key] == e; spare {
+		delete(r.entries, e.key) // Under the same lock, or a peer could be told in between that we hold it.
+	}
 	r.mu.Unlock()
 	var err error
 	switch {
+	case spare:
+		r.unlinkCopies(e)
 	case rival != nil && e.original && rival.SameFiles(e.manifest):
 		r.concede(e, rival)
-	case rival != nil && !e.original, spare:
+	case rival != nil && !e.original:
 		r.discard(e)
 	case rival == nil && !r.awaitsRestart(e, v):
 		if err = r.spread(r.ctx, e, time.Time{}); err != nil && r.entry(e.key) == e {
@@ -215,5 +225,5 @@ func (r *Keeper) repair(e *entry, asked time.Time) {
 		e.failures = 0
 	}
 	const shortest, longest = 100 * time.Millisecond, 30 * time.Second
-	e.busy, e.notBefore = false, time.Now().Add(min(shortest<<min(e.failures, 16), longest))
+	e.busy, e.repaired, e.notBefore = false, true, time.Now().Add(min(shortest<<min(e.failures, 16), longest))
 }

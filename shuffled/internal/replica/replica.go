@@ -86,8 +86,8 @@ type Keeper struct {
 	// locks orders the changes to one output, and under an empty name to one application.
 	locks    keyedMutex
 	scanning sync.Mutex
-	// listing is how long the last scan took to list the directories.
-	listing       atomic.Int64
+	// drainScanTime is how long a drain's last scan took.
+	drainScanTime atomic.Int64
 	drainScanning atomic.Bool
 
 	sent, received, restored, damaged atomic.Int64

@@ -65,7 +65,6 @@ func (r *Keeper) scan(recheck bool) (listing time.Duration, skipped bool) {
 			r.publishExecutors(app.ID)
 		}
 	}
-	r.listing.Store(int64(time.Since(began)))
 	listing = min(time.Since(began), cpuTime()-used)
 	for _, e := range known {
 		if e.original && !listed[e.key] {

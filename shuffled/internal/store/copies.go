@@ -3,7 +3,6 @@ package store
 import (
 	"os"
 	"slices"
-	"strings"
 )
 
 // Copies is what keeps outputs on other daemons. Front ends reach it through the store.
@@ -21,12 +20,6 @@ type Selection struct {
 	// Names are in order.
 	Names    []string `json:"names,omitempty"`
 	Prefixes []string `json:"prefixes,omitempty"`
-}
-
-// Has reports whether the selection picks a name.
-func (s Selection) Has(name string) bool {
-	_, listed := slices.BinarySearch(s.Names, name)
-	return listed || slices.ContainsFunc(s.Prefixes, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
 }
 
 // SetCopies is called at most once, before the store is shared.
@@ -60,8 +53,8 @@ func (s *Store) ForgetFile(data Path) {
 	s.forget(func(f *File) bool { return f.disk == data.Disk && f.name == data.Name })
 }
 
-// Changed returns when the file or its attributes last changed, in Unix nanoseconds.
-func (f *File) Changed() int64 { return f.id.changed }
+// Changed returns when either file or its attributes last changed, in Unix nanoseconds.
+func (o *Output) Changed() int64 { return max(o.data.id.changed, o.indexFile.id.changed) }
 
 // Annex returns a disk for a directory of the daemon's own, which it creates.
 // It is never searched or watched, and a store has room for one.

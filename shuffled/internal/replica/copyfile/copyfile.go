@@ -51,6 +51,8 @@ type Part struct {
 type Manifest struct {
 	App  string `json:"app"`
 	Name string `json:"name"`
+	// User is the application's when the output was written, and empty for Spark's, which lie in their executors' directories.
+	User string `json:"user,omitempty"`
 	// Origin is the daemon that has, or had, the original.
 	Origin string `json:"origin"`
 	// Stamp is when the output was written, and Hashed when the digests were taken.
