@@ -177,11 +177,12 @@ func (c *Client) call(ctx context.Context, op pushwire.Op, request call) (answer
 		wrongSecrets := 0
 		for i := range count {
 			out, mayPass, err := c.callOne(ctx, (first+i)%count, op, request)
-			if err == nil {
+			switch {
+			case err == nil:
 				return out, nil
-			} else if !mayPass {
+			case !mayPass:
 				return answer{}, fmt.Errorf("push: %w", err)
-			} else if errors.Is(err, pushwire.ErrAuth) {
+			case errors.Is(err, pushwire.ErrAuth):
 				wrongSecrets++
 			}
 			reasons = append(reasons, err)

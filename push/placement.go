@@ -88,7 +88,8 @@ func reservations(placed []placement, empty pushwire.Reserve) map[string]pushwir
 	for _, p := range placed {
 		for _, host := range []string{p.Primary, p.Replica} {
 			if call := empty; host != "" {
-				call.Locations = append(calls[host].Locations, p.Locations...)
+				call.Locations = calls[host].Locations
+				call.Locations = append(call.Locations, p.Locations...)
 				calls[host] = call
 			}
 		}

@@ -55,7 +55,10 @@ type stretch struct {
 }
 
 func (s stretch) locations(yield func(pushwire.LocationID) bool) {
-	for partition := s.first; partition < s.end && yield(pushwire.LocationID{Series: s.series, Partition: partition}); partition++ {
+	for partition := s.first; partition < s.end; partition++ {
+		if !yield(pushwire.LocationID{Series: s.series, Partition: partition}) {
+			return
+		}
 	}
 }
 

@@ -130,10 +130,11 @@ func (w *world) crash(d *simDaemon) {
 
 func (w *world) maybeFault() {
 	d := w.daemons[w.hosts[w.random.IntN(len(w.hosts))]]
-	switch {
-	case w.unlucky(100):
+	if w.unlucky(100) {
 		w.crash(d)
-	case w.unlucky(100):
+		return
+	}
+	if w.unlucky(100) {
 		d.full = true
 		w.later(func() { d.full = false })
 	}

@@ -353,11 +353,12 @@ func (w *world) send(a *simAttempt, r *request) {
 			w.later(func() { end(statuses, err) })
 		})
 	}
-	switch w.later(deliver); {
-	case w.unlucky(25):
+	if w.later(deliver); w.unlucky(25) {
 		w.seen["late push"]++
 		w.later(func() { end(nil, errors.New("timeout")) })
-	case w.unlucky(25):
+		return
+	}
+	if w.unlucky(25) {
 		w.seen["doubled push"]++
 		w.later(deliver)
 	}

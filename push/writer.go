@@ -188,7 +188,8 @@ func (w *Writer) pushGathered(partition int) error {
 	if len(w.payload) == 0 {
 		return nil
 	}
-	payload := append(w.payload, endOfRecords...)
+	w.payload = append(w.payload, endOfRecords...)
+	payload := w.payload
 	w.payload = payload[:0]
 	return w.push(partition, payload)
 }
