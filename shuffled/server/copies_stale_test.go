@@ -133,3 +133,37 @@ func TestADaemonCatchesUpWithRecordsThatTakeSeveralMessages(t *testing.T) {
 	all[1].start()
 	rig.Eventually(t, "it knows them all", func() bool { return all[1].status().Apps == count+1 })
 }
+
+func TestAHolderThatHasJustBeenWipedIsNotReliedOn(t *testing.T) {
+	for name, secure := range map[string]func(*node){
+		"by a drain": (*node).drain,
+		"by a commit": func(n *node) {
+			_, err := n.app().Commit(n.t.Context(), control.Output{MapID: "m"})
+			rig.Check(n.t, err)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			all := startMembers(t, 2)
+			output, _, _ := all[0].commit("m", 10)
+			rig.Check(t, os.Remove(all.copies()[0]))
+			secure(all[0])
+			all[0].stop()
+			all[1].expectOutput(output)
+		})
+	}
+}
+
+func TestADaemonThatOnlyItselfListsRegistersForTheCluster(t *testing.T) {
+	t.Parallel()
+	all := startMembers(t, 2)
+	master := startMembers(t, 1)[0]
+	master.stop()
+	master.cfg.Cluster.Peers = append(master.cfg.Cluster.Peers, all[0].cfg.Cluster.Peers...)
+	master.start()
+	members{master}.awaitUp()
+	rig.Check(t, master.control.AddApp(t.Context(), control.App{ID: "remote", User: "u", Secret: []byte("secret")}))
+	if !all[0].knows("remote") || !all[1].knows("remote") {
+		t.Error("the registration did not arrive")
+	}
+}

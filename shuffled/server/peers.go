@@ -83,6 +83,13 @@ func (s *Server) joinCluster() (err error) {
 	if err != nil {
 		return fmt.Errorf("peers: %w", err)
 	}
+	const shortSecret = 16
+	if len(cfg.Secret) < shortSecret {
+		s.cfg.Logger.Warn("the peer secret is short: anyone who can reach the port can test guesses at it offline", "bytes", len(cfg.Secret))
+	}
+	if listed := len(s.cluster.Members()); listed < cfg.Copies {
+		s.cfg.Logger.Warn("fewer daemons are listed than should hold each output, so a commit waits for only those", "daemons", listed, "copies", cfg.Copies)
+	}
 	if err := s.keepCopies(); err != nil {
 		return err
 	}

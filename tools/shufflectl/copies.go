@@ -92,6 +92,7 @@ type drainCommand struct {
 
 func (c *drainCommand) Run(ctx context.Context, console *console) error {
 	var last string
+	began := time.Now()
 	err := daemonFlags{c.StateDir, c.Timeout}.call(ctx, func(ctx context.Context, daemon *control.Client) error {
 		if c.Cancel {
 			return daemon.CancelDrain(ctx)
@@ -117,10 +118,13 @@ func (c *drainCommand) Run(ctx context.Context, console *console) error {
 			}
 		}
 	})
-	if err != nil && last != "" {
-		return fmt.Errorf("the drain has not finished: %w", err)
+	switch {
+	case err == nil || last == "":
+		return err
+	case c.Timeout > 0 && time.Since(began) >= time.Duration(c.Timeout):
+		return fmt.Errorf("the drain has not finished within %v, and goes on", c.Timeout)
 	}
-	return err
+	return fmt.Errorf("the drain has not finished: %w", err)
 }
 
 func describeDrain(s control.DrainStatus) string {

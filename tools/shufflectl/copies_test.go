@@ -63,7 +63,8 @@ func TestDrainSaysWhenItIsSafeToStop(t *testing.T) {
 	if said := sh.succeeded(sh.run("drain")); !strings.Contains(said, "safe to stop") {
 		t.Errorf("it said %q", said)
 	}
-	if o := sh.run("drain --state-dir b-state --timeout 500ms"); o.code != exitError || strings.Contains(o.stdout+o.stderr, "safe") {
+	if o := sh.run("drain --state-dir b-state --timeout 500ms"); o.code != exitError || strings.Contains(o.stdout+o.stderr, "safe") ||
+		o.stdout != "" && !strings.Contains(o.stderr, "not finished within 500ms") {
 		t.Errorf("with the only peer draining too: %+v", o)
 	}
 	check(t, daemons[0].Close())

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"time"
 
 	"github.com/shuffle/shuffle/format"
@@ -127,10 +128,20 @@ func (r *Keeper) held(k key) *entry {
 	return e
 }
 
+// present reports whether an entry's files can be opened. The catalog is as old as the
+// last scan, and a peer that is told that we hold an output may stop for good.
+func (r *Keeper) present(e *entry) bool {
+	files, err := e.open()
+	if files.close(); errors.Is(err, fs.ErrNotExist) {
+		r.lose(e)
+	}
+	return err == nil
+}
+
 func (r *Keeper) answerQuestions(peer string, questions []question) answers {
 	v, reply := r.view(), answers{Held: make([]*holding, len(questions))}
 	for i, q := range questions {
-		if e := r.held(q.key); e != nil && e.data.Disk != r.annex && !r.isDeleted(e.manifest) {
+		if e := r.held(q.key); e != nil && e.data.Disk != r.annex && !r.isDeleted(e.manifest) && r.present(e) {
 			var outdated bool
 			if reply.Held[i], outdated = r.answerQuestion(peer, q, e, v); outdated {
 				r.discard(e) // Now, so that it is not served once the asker's commit has returned.
@@ -196,7 +207,7 @@ func (r *Keeper) takeOffer(conn *peers.Conn, o *offer) error {
 	if !r.Keeps(k.App) {
 		return conn.Reply(verdict{Unknown: true}, nil)
 	}
-	if e != nil && e.data.Disk != r.annex && (e.original || standsFor(e.manifest, false, m) || e.manifest.Supersedes(m)) {
+	if e != nil && e.data.Disk != r.annex && (e.original || standsFor(e.manifest, false, m) || e.manifest.Supersedes(m)) && r.present(e) {
 		r.mu.Lock()
 		e.addNamed(m.Named)
 		held := e.holding()

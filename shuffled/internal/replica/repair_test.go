@@ -2,6 +2,7 @@ package replica
 
 import (
 	"log/slog"
+	"os"
 	"testing"
 	"time"
 
@@ -35,7 +36,8 @@ func TestACopyThatADrainReliesOnIsNotDroppedAsSpare(t *testing.T) {
 	for _, leaving := range []bool{false, true} {
 		r := idleKeeper(t, self, origin)
 		m := &copyfile.Manifest{App: "job", Name: "output/m", Origin: origin}
-		e, asked := newEntry(m, store.Path{Disk: r.cfg.Store.Disks()[0], Name: "absent.copy"}), time.Now()
+		e, asked := newEntry(m, store.Path{Disk: r.cfg.Store.Disks()[0], Name: "m.copy"}), time.Now()
+		rig.Check(t, os.WriteFile(e.data.String(), nil, 0o600))
 		e.others[origin] = sighting{at: asked}
 		rig.Check(t, r.insert(e, nil))
 		reply := r.answerQuestions(origin, []question{{key: e.key, Ours: &holding{Manifest: m, Original: true}, Leaving: leaving}})
