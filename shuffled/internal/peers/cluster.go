@@ -262,8 +262,8 @@ type DrainPart struct {
 	// Name says what the items are, in the plural: "pushed partitions".
 	Name string
 	// Sole counts what this daemon holds that exists nowhere else. A drain says
-	// "safe to stop" only when there are no such items. It is polled, and must be quick.
-	Sole func() (items int, bytes int64)
+	// "safe to stop" only once they are counted, and there are none. It is polled, and must be quick.
+	Sole func() (items int, bytes int64, counted bool)
 }
 
 // AddDrainPart makes every drain wait for a part.

@@ -33,10 +33,10 @@ func (f *Frontend) survey() {
 	f.surveyed.Store(held)
 }
 
-func (f *Frontend) sole() (files int, bytes int64) {
+func (f *Frontend) sole() (files int, bytes int64, counted bool) {
 	held := f.surveyed.Load()
 	if held == nil || held.batches != f.batches.Load() {
-		return 1, 0 // Not safe until we have looked.
+		return 0, 0, false
 	}
-	return held.files, held.bytes
+	return held.files, held.bytes, true
 }

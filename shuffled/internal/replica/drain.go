@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -87,7 +88,9 @@ func (r *Keeper) progress(v view, since time.Time) (status control.DrainStatus) 
 		status.Waiting = "no peer takes copies: each is down, draining, or without room"
 	}
 	for _, part := range r.cfg.Cluster.DrainParts() {
-		if items, bytes := part.Sole(); items > 0 {
+		if items, bytes, counted := part.Sole(); !counted {
+			status.Safe, status.Waiting = false, cmp.Or(status.Waiting, "its "+part.Name+" are being counted")
+		} else if items > 0 {
 			status.Safe, status.Others = false, append(status.Others, control.DrainPart{Name: part.Name, Items: items, Bytes: bytes})
 		}
 	}

@@ -207,7 +207,7 @@ func (r *Keeper) takeOffer(conn *peers.Conn, o *offer) error {
 	if !r.Keeps(k.App) {
 		return conn.Reply(verdict{Unknown: true}, nil)
 	}
-	if e != nil && e.data.Disk != r.annex && (e.original || standsFor(e.manifest, false, m) || e.manifest.Supersedes(m)) && r.present(e) {
+	if e != nil && e.data.Disk != r.annex && (e.original || e.manifest.Supersedes(m) || standsFor(e.manifest, false, m) && r.present(e)) {
 		r.mu.Lock()
 		e.addNamed(m.Named)
 		held := e.holding()
