@@ -25,7 +25,10 @@ const maxLookups = 8
 // seek sets an item aside until the peers have been asked who holds it, and
 // reports whether it did. That happens once, when no copy is left untried.
 func (s *schedule) seek(it *item) bool {
-	untried := func(address string) bool { return address != it.host.address && it.spentOn(s.host(address)) == 0 }
+	untried := func(address string) bool {
+		h := s.host(address)
+		return h != it.host && it.spentOn(h) == 0 && h.failures == 0 // One that has failed others may be resting for 5 s.
+	}
 	if !s.asksPeers || it.trouble.sought || slices.ContainsFunc(it.Hosts, untried) {
 		return false
 	}

@@ -46,7 +46,7 @@ func TestAPeerIsAskedAtOnceWhoElseHoldsAnOutput(t *testing.T) {
 				bad, began := r.host("bad:1"), time.Now()
 				inputs := r.serve(0, 50, 500, bad, r.host("good:1"))
 				for i := range inputs {
-					inputs[i].Hosts = inputs[i].Hosts[:1]
+					inputs[i].Hosts = [][]string{{"bad:1"}, {"gone:1", "gone:2"}, {"gone:2", "gone:1"}}[i%3]
 				}
 				spoil(r, bad)
 				r.oracle(testSecret, `{"holders":["bad:1","no port","good:1"]}`)

@@ -117,7 +117,7 @@ func TestTwoOfSixDaemonsDrainAtOnceUnderLoad(t *testing.T) {
 func TestTheBenchmarkRunsAndCountsTheSecondCopy(t *testing.T) {
 	t.Parallel()
 	var out strings.Builder
-	f := flags{Rounds: 1, Maps: 3, Split: 1 << 20, Workers: 2, Shuffled: daemon(t), Dir: t.TempDir()}
+	f := flags{Jobs: []string{"filter", "sort"}, Rounds: 1, Maps: 3, Split: 1 << 20, Workers: 2, Shuffled: daemon(t), Dir: t.TempDir()}
 	check(t, f.run(t.Context(), &out))
 	_, sort, _ := strings.Cut(out.String(), "### sort")
 	diskOf := func(row string) (megabytes float64) {

@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"slices"
 	"syscall"
 	"time"
 
@@ -25,6 +26,7 @@ import (
 )
 
 type flags struct {
+	Jobs     []string   `default:"filter,sort" enum:"filter,sort" help:"The jobs to run."`
 	Rounds   int        `default:"5" help:"Runs of each job in each way. They take turns."`
 	Maps     int        `default:"6" help:"Maps in a job."`
 	Split    units.Size `default:"128MiB" help:"Input of each map."`
@@ -59,8 +61,8 @@ const (
 	sent      report.Measure = "sent, MB"
 	disk      report.Measure = "disk, MB"
 
-	// mark is the published share of a filter job's time that copies and checkpoints together add.
-	mark = 0.07
+	// mark is the published percentage of a filter job's time that copies and checkpoints together add.
+	mark = 7
 )
 
 var (
@@ -69,7 +71,7 @@ var (
 	saved     = variant{name: "two copies, checkpoints", copies: true, saves: true}
 	encrypted = variant{name: "two copies, encrypted", copies: true, flags: []string{"--peer-encrypt"}}
 
-	// rare matches about one of dataset's values in 700.
+	// rare matches about one of dataset's values in a thousand.
 	rare = regexp.MustCompile(`A{4}[B-D]{4}0{4}[0-7]{4}[0-7]{4}`)
 )
 
@@ -86,12 +88,16 @@ func (f *flags) run(ctx context.Context, out io.Writer) (err error) {
 	if _, err := dataset.WriteUnsorted(input, int64(f.Split)); err != nil {
 		return err
 	}
-	filter := job{name: "filter", about: "pass the records that match a regular expression", input: input, maps: f.Maps, filter: rare}
-	sort := job{name: "sort", about: "pass every record", input: input, maps: f.Maps}
-	if err := f.compare(ctx, out, dir, filter, plain, copied, saved); err != nil {
-		return err
+	for _, name := range f.Jobs {
+		j, third := job{name: name, about: "pass every record", input: input, maps: f.Maps}, encrypted
+		if name == "filter" {
+			j.about, j.filter, third = "pass the records that match a regular expression", rare, saved
+		}
+		if err := f.compare(ctx, out, dir, j, plain, copied, third); err != nil {
+			return err
+		}
 	}
-	return f.compare(ctx, out, dir, sort, plain, copied, encrypted)
+	return nil
 }
 
 func (f *flags) compare(ctx context.Context, out io.Writer, dir string, j job, variants ...variant) error {
@@ -112,9 +118,15 @@ func (f *flags) compare(ctx context.Context, out io.Writer, dir string, j job, v
 	}
 	fmt.Fprint(out, w.Table())
 	for _, v := range variants[1:] {
-		added := w.Samples[v.name][jobTime].Median()/w.Samples[plain.name][jobTime].Median() - 1
-		if fmt.Fprintf(out, "- %s: %+.1f%% of job time", v.name, 100*added); v.saves {
-			fmt.Fprintf(out, " (the mark of %.0f%% is %s)", 100*mark, map[bool]string{true: "met", false: "MISSED"}[added <= mark])
+		var added report.Samples // within each round, since a machine's speed drifts
+		for round, took := range w.Samples[v.name][jobTime] {
+			added = append(added, 100*(took/w.Samples[plain.name][jobTime][round]-1))
+		}
+		slices.Sort(added)
+		low, high := added[len(added)/4], added[len(added)-1-len(added)/4]
+		fmt.Fprintf(out, "- %s: %+.1f%% of job time, and the middle half of the rounds from %+.1f%% to %+.1f%%", v.name, added.Median(), low, high)
+		if v.saves {
+			fmt.Fprintf(out, "; the mark is %+d%%", mark)
 		}
 		fmt.Fprintln(out)
 	}

@@ -198,11 +198,12 @@ func (r *Keeper) secure(e *entry, named []string) (outcome routes.Outcome, err e
 		return outcome, errors.Join(fmt.Errorf("%s: %w, deleted or lost while it was being copied", e.key, store.ErrReplaced), failures)
 	}
 	for _, m := range p.ranked {
-		if m.Address == r.self && p.holds[r.self] {
+		switch {
+		case m.Address == r.self && p.holds[r.self]:
 			outcome.Holders = slices.Insert(outcome.Holders, 0, m.Address)
-		} else if p.holds[m.Address] {
+		case p.holds[m.Address]:
 			outcome.Holders = append(outcome.Holders, m.Address)
-		} else if !m.Accepts() {
+		case !m.Accepts():
 			failures = errors.Join(failures, fmt.Errorf("%s is %s", m.Address, condition(m)))
 		}
 	}

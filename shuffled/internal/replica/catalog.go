@@ -75,13 +75,11 @@ func newEntry(m *copyfile.Manifest, data store.Path) *entry {
 	return &entry{key: keyOf(m), manifest: m, data: data, named: m.Named, others: map[string]sighting{}}
 }
 
-// addNamed needs the keeper's lock. It reports whether any holder is new.
-func (e *entry) addNamed(holders []string) bool {
-	before := len(e.named)
+// addNamed needs the keeper's lock.
+func (e *entry) addNamed(holders []string) {
 	if len(holders) > 0 {
 		e.named = slices.Compact(slices.Sorted(slices.Values(slices.Concat(e.named, holders))))
 	}
-	return len(e.named) > before
 }
 
 // standsFor reports whether holding one manifest counts as holding another. A copy

@@ -23,8 +23,9 @@ var Copies = []string{Commit, Holders, Suspect, PutNote, GetNote, DeleteNote}
 var Repeatable = []string{Renew, Commit, Holders, Suspect, GetNote}
 
 const (
-	// MaxNote bounds a note, and MaxBody a call or a reply that carries one.
+	// MaxNote bounds a note.
 	MaxNote = 4 << 20
+	// MaxBody bounds a call or a reply that carries one.
 	MaxBody = 6 << 20
 	// LengthHeader signs a call as if it were the method, and the body its length in
 	// decimal. A data port reads a body of more than 16 KiB only after this.
