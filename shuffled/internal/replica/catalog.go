@@ -55,6 +55,7 @@ type entry struct {
 	named    []string
 	rival    *copyfile.Manifest // supersedes it, on another daemon
 	asked    time.Time          // when the peers were last asked about it
+	missed   []string           // those that could not be asked then, and may have made copies meanwhile
 	verified time.Time          // when this process last began to check it
 	keptFor  time.Time          // until when it stays, for readers, even if it is spare
 	// A repair is under way while busy, and after one that failed the next waits until notBefore.

@@ -76,6 +76,8 @@ type view struct {
 	draining  bool // this daemon
 	// anyDown says that some member may only be restarting.
 	anyDown bool
+	// absent lists the members that are not up. It is shared, and must not be changed.
+	absent []string
 }
 
 func (r *Keeper) view() view {
@@ -83,6 +85,9 @@ func (r *Keeper) view() view {
 	for _, m := range v.members {
 		v.byAddress[m.Address] = m
 		v.anyDown = v.anyDown || m.State == peers.Down
+		if m.State != peers.Up {
+			v.absent = append(v.absent, m.Address)
+		}
 	}
 	v.want = min(r.cfg.Copies, len(v.members))
 	return v

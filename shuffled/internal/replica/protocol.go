@@ -221,7 +221,7 @@ func (r *Keeper) takeOffer(conn *peers.Conn, o *offer) error {
 	source := &io.LimitedReader{R: linkReader{conn}, N: m.Size()}
 	_, err := r.shelve(disk, m, source, func(e *entry) error {
 		const othersMayFollow = 2 * time.Second
-		e.asked, e.notBefore = time.Now(), time.Now().Add(othersMayFollow)
+		e.asked, e.missed, e.notBefore = time.Now(), v.absent, time.Now().Add(othersMayFollow)
 		for _, holder := range o.Holders {
 			e.others[holder] = v.sight(holder)
 		}

@@ -35,7 +35,7 @@ func (r *Keeper) census(ctx context.Context, entries []*entry, v view, everyone 
 		if e.data.Disk != r.annex {
 			q.Ours, q.Leaving = e.holding(), v.draining
 		}
-		e.asked, e.rival = time.Now(), nil
+		e.asked, e.missed, e.rival = time.Now(), v.absent, nil
 		// One that is lost stays known, so that its return is a reason to ask again.
 		maps.DeleteFunc(e.others, func(address string, _ sighting) bool { return v.byAddress[address].Address == "" })
 		for i, m := range peers.Rank(e.String(), v.members) {
@@ -52,13 +52,12 @@ func (r *Keeper) census(ctx context.Context, entries []*entry, v view, everyone 
 		calls.Go(func() {
 			seen := v.sight(peer)
 			reply, err := r.ask(ctx, peer, questions[peer])
-			if err != nil {
-				return // What was known stands, until the heartbeats say otherwise.
-			}
 			r.mu.Lock()
 			defer r.mu.Unlock()
 			for i, e := range about[peer] {
-				if seen.leaving = reply.Draining; !e.others[peer].at.After(seen.at) { // An offer may have overtaken the question.
+				if err != nil { // What was known stands, until the heartbeats say otherwise.
+					e.missed = append(slices.Clip(e.missed), peer)
+				} else if seen.leaving = reply.Draining; !e.others[peer].at.After(seen.at) { // An offer may have overtaken the question.
 					e.learn(peer, reply.Held[i], seen)
 				}
 			}
@@ -118,7 +117,7 @@ func (r *Keeper) unsettled(e *entry, v view, now time.Time) bool {
 	switch {
 	case e.busy || now.Before(e.notBefore) && (!v.draining || e.failures > 0):
 		return false
-	case now.Sub(e.asked) > askAgainAfter:
+	case now.Sub(e.asked) > askAgainAfter, slices.ContainsFunc(e.missed, func(address string) bool { return v.byAddress[address].State == peers.Up }):
 		return true
 	case e.rival != nil:
 		return !e.original || e.rival.SameFiles(e.manifest)

@@ -47,3 +47,19 @@ func TestACopyThatADrainReliesOnIsNotDroppedAsSpare(t *testing.T) {
 		}
 	}
 }
+
+// When a partition heals, members come back one by one, and the last may hold a copy that nobody here knows of.
+func TestAPeerThatACensusMissedIsAskedWhenItReturns(t *testing.T) {
+	const self, other = "127.0.0.1:1", "127.0.0.1:2"
+	r := idleKeeper(t, self, other)
+	e := newEntry(&copyfile.Manifest{App: "job", Name: "output/m", Origin: self}, store.Path{Disk: r.cfg.Store.Disks()[0]})
+	v := r.view()
+	r.census(t.Context(), []*entry{e}, v, false)
+	if r.unsettled(e, v, time.Now()) {
+		t.Error("it is unsettled while the peer is down")
+	}
+	v.byAddress[other] = peers.Peer{Member: peers.Member{Address: other}, State: peers.Up}
+	if !r.unsettled(e, v, time.Now()) {
+		t.Error("it is settled, though the peer has not been asked")
+	}
+}
