@@ -31,7 +31,7 @@ type job struct {
 	size int
 }
 
-func (j job) bytes() int64 { return int64(j.Shuffle.Maps) * int64(j.Shuffle.Partitions) * int64(j.size) }
+func (j job) bytes() int64 { return int64(j.Maps) * int64(j.Partitions) * int64(j.size) }
 
 // payloads returns a function that makes a map's payload for a partition, in a buffer of its own.
 func (j job) payloads(m int) func(partition int) []byte {
@@ -67,13 +67,13 @@ func (r *rig) inTasks(ctx context.Context, count int, run func(task int) error) 
 
 // pushAll runs every map, and commits.
 func (j job) pushAll(ctx context.Context, client *push.Client) error {
-	err := j.inTasks(ctx, j.Shuffle.Maps, func(m int) error {
+	err := j.inTasks(ctx, j.Maps, func(m int) error {
 		w, err := client.NewWriter(ctx, push.WriterConfig{Shuffle: j.Shuffle, Map: m})
 		if err != nil {
 			return err
 		}
 		payloadFor := j.payloads(m)
-		for partition := range j.Shuffle.Partitions {
+		for partition := range j.Partitions {
 			_ = w.Push(partition, payloadFor(partition)) // Commit returns any error again.
 		}
 		return w.Commit()
@@ -86,7 +86,7 @@ func (j job) pushAll(ctx context.Context, client *push.Client) error {
 
 // writeAll leaves the same payloads as map outputs, for pull.
 func (j job) writeAll(ctx context.Context) error {
-	return j.inTasks(ctx, j.Shuffle.Maps, func(m int) error {
+	return j.inTasks(ctx, j.Maps, func(m int) error {
 		dir := filepath.Join(j.appDir(), layout.OutputsDir(layout.NoDAG), strconv.Itoa(m))
 		if err := os.MkdirAll(dir, 0o755); err != nil {
 			return err
@@ -97,7 +97,7 @@ func (j job) writeAll(ctx context.Context) error {
 		}
 		buffered, payloadFor := bufio.NewWriterSize(file, requestSize), j.payloads(m)
 		w, _ := format.NewOpaqueWriter(buffered, format.None) // That codec can always be written.
-		for partition := range j.Shuffle.Partitions {
+		for partition := range j.Partitions {
 			_, _ = w.Write(payloadFor(partition))
 			err = w.EndSegment() // The first error stays in the writer.
 		}
@@ -118,8 +118,8 @@ func (j job) reduce(ctx context.Context, pool *fetcher.Pool, how string, partiti
 			return err
 		}
 	} else {
-		config.Tasks, config.Partition = j.Shuffle.Maps, partition
-		for m := range j.Shuffle.Maps {
+		config.Tasks, config.Partition = j.Maps, partition
+		for m := range j.Maps {
 			inputs = append(inputs, fetcher.Input{Task: m, MapID: strconv.Itoa(m), Hosts: j.daemons[:1]})
 		}
 	}
@@ -131,7 +131,7 @@ func (j job) reduce(ctx context.Context, pool *fetcher.Pool, how string, partiti
 	if err := f.Add(inputs...); err != nil {
 		return err
 	}
-	seen, records := make([]bool, j.Shuffle.Maps), 0
+	seen, records := make([]bool, j.Maps), 0
 	for record, err := range f.Unordered(ctx) {
 		if err != nil {
 			return err

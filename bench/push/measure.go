@@ -70,7 +70,7 @@ func (r *rig) compare(results *report.Report, w *report.Workload, contenders []s
 func (r *rig) measure(ctx context.Context, results *report.Report) error {
 	small := job{r, push.Shuffle{Name: "s", Maps: r.Maps, Partitions: r.Partitions}, int(r.Size)}
 	large := small
-	large.Shuffle.Maps, large.size = max(1, r.Maps*int(r.Size)/int(r.LargeBatch)), int(r.LargeBatch)
+	large.Maps, large.size = max(1, r.Maps*int(r.Size)/int(r.LargeBatch)), int(r.LargeBatch)
 	if err := small.measureIngest(ctx, results, ingestSmall); err != nil {
 		return err
 	}
@@ -96,7 +96,7 @@ func (j job) measureIngest(ctx context.Context, results *report.Report, name str
 	}
 	w := &report.Workload{
 		Name: name, Shown: []report.Measure{report.ByteRate, report.CPUPerGB},
-		About: fmt.Sprintf("%d maps × %d partitions × %d bytes, until the commit has returned", j.Shuffle.Maps, j.Shuffle.Partitions, j.size),
+		About: fmt.Sprintf("%d maps × %d partitions × %d bytes, until the commit has returned", j.Maps, j.Partitions, j.size),
 	}
 	return j.compare(results, w, []string{bareLoop, pushed, pushedTwice}, func(contender string) []step {
 		return []step{{before: func() error { return j.clear(ctx) }, run: runs[contender], bytes: j.bytes()}}
@@ -110,7 +110,7 @@ func (j job) measureReads(ctx context.Context, results *report.Report) error {
 	}
 	defer pool.Close()
 	syscall.Sync()
-	all := j.Shuffle.Partitions
+	all := j.Partitions
 	sample, evict := min(j.Sample, all), func() error { return dataset.EvictAll(j.appDir()) }
 	// reduce runs count reducers that lie evenly apart.
 	reduce := func(how string, first, count int) step {

@@ -147,7 +147,7 @@ type pushReadCommand struct {
 }
 
 // Validate is called by kong.
-func (c *pushReadCommand) Validate() error { return c.consumeFlags.check() }
+func (c *pushReadCommand) Validate() error { return c.check() }
 
 func (c *pushReadCommand) Run(ctx context.Context, console *console) error {
 	console.structured = c.Output != "text"

@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"time"
 
 	"github.com/shuffle/shuffle/bench/internal/dataset"
 	"github.com/shuffle/shuffle/bench/internal/servers"
@@ -107,6 +108,8 @@ func measure(ctx context.Context, config Config, host string, input dataset.Sort
 	reduce := task.Reduce{Hosts: host, Secret: setup.Secret, Job: input.Job, Maps: input.Maps, Memory: int64(memoryLimit), TempDir: setup.Dir}
 	best := result{seconds: math.Inf(1)}
 	for range config.Rounds {
+		// The daemon trusts a file for a second. Without a pause only the quick inputs would be spared its checks.
+		time.Sleep(time.Second / time.Duration(config.Shrink))
 		worker, err := task.Start(exec.Command(setup.Self, append([]string{"reduce-task"}, reduce.Args()...)...))
 		if err != nil {
 			return result{}, err

@@ -11,6 +11,7 @@ import (
 	"github.com/shuffle/shuffle/internal/layout"
 	"github.com/shuffle/shuffle/internal/wire"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/store"
 )
 
@@ -46,7 +47,7 @@ func (f *Frontend) delete(ctx *fasthttp.RequestCtx, r *request, app *apps.App) *
 		}
 	}
 	if err := cmp.Or(f.cfg.Store.DeleteCopies(app.ID, copies), f.cfg.Store.Remove(dir, match)); err != nil {
-		return &refusal{status: fasthttp.StatusInternalServerError, kind: kindDelete, text: err.Error()}
+		return &refusal{status: fasthttp.StatusInternalServerError, kind: observe.KindDelete, text: err.Error()}
 	}
 	ctx.Response.Header.SetBytesV(wire.HeaderReplyHash, r.signature)
 	ctx.SetConnectionClose()

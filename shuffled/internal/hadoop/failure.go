@@ -3,7 +3,6 @@ package hadoop
 import (
 	"cmp"
 	"errors"
-	"io/fs"
 	"net"
 	"net/url"
 	"os"
@@ -11,73 +10,25 @@ import (
 
 	"github.com/valyala/fasthttp"
 
-	"github.com/shuffle/shuffle/format"
 	"github.com/shuffle/shuffle/internal/wire"
 	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/observe"
-	"github.com/shuffle/shuffle/shuffled/internal/send"
-	"github.com/shuffle/shuffle/shuffled/internal/store"
 )
-
-// kind is a class of failure, for counters and logs.
-type kind int
-
-const (
-	kindRequest kind = iota
-	kindAuth
-	kindMissing
-	kindCorrupt
-	kindUnreadable
-	kindPartition
-	kindDelete
-	kindOverloaded
-	kindStalled
-	kindDisconnected
-	kindCount
-)
-
-var kindNames = [kindCount]string{
-	kindRequest:      "request",
-	kindAuth:         "auth",
-	kindMissing:      wire.FaultMissing,
-	kindCorrupt:      wire.FaultCorrupt,
-	kindUnreadable:   wire.FaultUnreadable,
-	kindPartition:    wire.FaultPartition,
-	kindDelete:       "delete",
-	kindOverloaded:   "overloaded",
-	kindStalled:      "stalled",
-	kindDisconnected: "disconnected",
-}
-
-func (k kind) String() string { return kindNames[k] }
-
-// faultKind classifies the failure of a map output.
-func faultKind(err error) kind {
-	switch {
-	case errors.Is(err, store.ErrMissing), errors.Is(err, fs.ErrNotExist):
-		return kindMissing
-	case errors.Is(err, format.ErrCorrupt), errors.Is(err, send.ErrTruncated):
-		return kindCorrupt
-	case errors.Is(err, store.ErrNoPartition):
-		return kindPartition
-	}
-	return kindUnreadable
-}
 
 // lost counts a failed write. A client that has left is not logged: a reducer
 // that is short of memory drops its connection as a matter of routine.
 func (r *reply) lost(err error) {
 	if !errors.Is(err, os.ErrDeadlineExceeded) {
-		r.frontend.counters.fail(kindDisconnected)
+		r.frontend.counters.failures.Add(observe.KindDisconnected)
 		return
 	}
-	r.frontend.fail("reply cut short", r.conn.RemoteAddr(), kindStalled, control.Failure{App: r.app.ID, Cause: "the client stopped reading"})
+	r.frontend.fail("reply cut short", r.conn.RemoteAddr(), observe.KindStalled, control.Failure{App: r.app.ID, Cause: "the client stopped reading"})
 }
 
 // refusal is why a request is not served.
 type refusal struct {
 	status int
-	kind   kind
+	kind   observe.Kind
 	text   string // the reply's body
 	cause  error  // for the log alone
 	app    string // once it is authenticated
@@ -85,18 +36,18 @@ type refusal struct {
 }
 
 func badRequest(text string) *refusal {
-	return &refusal{status: fasthttp.StatusBadRequest, kind: kindRequest, text: text}
+	return &refusal{status: fasthttp.StatusBadRequest, kind: observe.KindRequest, text: text}
 }
 
 func unauthorized(text string) *refusal {
-	return &refusal{status: fasthttp.StatusUnauthorized, kind: kindAuth, text: text}
+	return &refusal{status: fasthttp.StatusUnauthorized, kind: observe.KindAuth, text: text}
 }
 
 func mapFault(id []byte, err error) *refusal {
-	return &refusal{status: fasthttp.StatusInternalServerError, kind: faultKind(err), text: err.Error(), mapID: string(id)}
+	return &refusal{status: fasthttp.StatusInternalServerError, kind: observe.FaultKind(err), text: err.Error(), mapID: string(id)}
 }
 
-func (r *refusal) blamesProducer() bool { return r.mapID != "" && r.kind != kindPartition }
+func (r *refusal) blamesProducer() bool { return r.mapID != "" && r.kind != observe.KindPartition }
 
 // refuse makes the reply an error, and the connection's last.
 func (f *Frontend) refuse(ctx *fasthttp.RequestCtx, r *refusal) {
@@ -112,7 +63,7 @@ func (f *Frontend) report(ctx *fasthttp.RequestCtx, r *refusal) {
 	ctx.Conn().(*conn).accepted.Linger()
 	if r.mapID != "" {
 		ctx.Response.Header.Set(wire.HeaderFaultMap, url.QueryEscape(r.mapID))
-		ctx.Response.Header.Set(wire.HeaderFault, r.kind.String())
+		ctx.Response.Header.Set(wire.HeaderFault, string(r.kind))
 	}
 	cause := cmp.Or(r.text, fasthttp.StatusMessage(r.status))
 	if r.cause != nil {
@@ -124,34 +75,32 @@ func (f *Frontend) report(ctx *fasthttp.RequestCtx, r *refusal) {
 // reportPost counts and logs a POST that Config.Post has refused.
 func (f *Frontend) reportPost(ctx *fasthttp.RequestCtx) {
 	ctx.SetConnectionClose()
-	k := kindRequest
+	k := observe.KindRequest
 	switch status := ctx.Response.StatusCode(); status {
 	case fasthttp.StatusOK, fasthttp.StatusAccepted:
 		return
 	case fasthttp.StatusUnauthorized, fasthttp.StatusGone:
-		k = kindAuth
+		k = observe.KindAuth
 	case fasthttp.StatusTooManyRequests:
-		k = kindOverloaded
+		k = observe.KindOverloaded
 	case fasthttp.StatusInternalServerError:
-		k = kindDelete
+		k = observe.KindDelete
 	}
 	f.fail("request failed", ctx.RemoteAddr(), k, control.Failure{Cause: string(ctx.Path()) + ": " + string(ctx.Response.Body())})
 }
 
 // fail counts a failure, and completes and records its description.
-func (f *Frontend) fail(message string, client net.Addr, k kind, failure control.Failure) {
-	f.counters.fail(k)
-	failure.Source, failure.Kind, failure.Client = string(f.cfg.Dialect), k.String(), client.String()
+func (f *Frontend) fail(message string, client net.Addr, k observe.Kind, failure control.Failure) {
+	f.counters.failures.Add(k)
+	failure.Source, failure.Kind, failure.Client = string(f.cfg.Dialect), string(k), client.String()
 	f.cfg.Failures.Report(message, failure)
 }
 
 type counters struct {
 	requests, segments, bytes atomic.Int64
-	failures                  [kindCount]atomic.Int64
+	failures                  observe.Errors
 	latency                   observe.Latency
 }
-
-func (c *counters) fail(k kind) { c.failures[k].Add(1) }
 
 // Stats is a reading of a front end's counters.
 type Stats struct {
@@ -164,12 +113,5 @@ type Stats struct {
 // Stats returns the counters.
 func (f *Frontend) Stats() Stats {
 	c := &f.counters
-	stats := Stats{Requests: c.requests.Load(), Segments: c.segments.Load(), Bytes: c.bytes.Load(), Errors: map[string]int64{}}
-	stats.Latency = c.latency.Read()
-	for k := range kindCount {
-		if n := c.failures[k].Load(); n > 0 {
-			stats.Errors[k.String()] = n
-		}
-	}
-	return stats
+	return Stats{Requests: c.requests.Load(), Segments: c.segments.Load(), Bytes: c.bytes.Load(), Errors: c.failures.Read(), Latency: c.latency.Read()}
 }

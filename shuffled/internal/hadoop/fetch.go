@@ -16,6 +16,7 @@ import (
 	"github.com/shuffle/shuffle/internal/wire"
 	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/store"
 )
@@ -240,7 +241,7 @@ func (r *reply) cutShort(p *part, err error) {
 		return
 	}
 	p.file.Doubt()
-	r.frontend.fail("reply cut short", r.conn.RemoteAddr(), faultKind(err), control.Failure{App: r.app.ID, Map: string(p.id), Cause: err.Error()})
+	r.frontend.fail("reply cut short", r.conn.RemoteAddr(), observe.FaultKind(err), control.Failure{App: r.app.ID, Map: string(p.id), Cause: err.Error()})
 }
 
 // SupportsBodyWriteTo tells fasthttp to call WriteTo.

@@ -144,7 +144,7 @@ func (f *Frontend) Refuse(accepted *accept.Conn) {
 		wire.HeaderName + ": " + wire.Name + "\r\n" +
 		wire.HeaderVersion + ": " + wire.Version + "\r\n" +
 		"Content-Length: 0\r\nConnection: close\r\n\r\n"
-	f.fail("connection refused", accepted.Socket.RemoteAddr(), kindOverloaded, control.Failure{Cause: "the port has reached --max-connections"})
+	f.fail("connection refused", accepted.Socket.RemoteAddr(), observe.KindOverloaded, control.Failure{Cause: "the port has reached --max-connections"})
 	accepted.Busy()
 	accepted.Linger()
 	c := f.cfg.Sender.NewConn(accepted.Socket, f.cfg.TLS)
@@ -196,21 +196,21 @@ func (f *Frontend) handleUnparsed(ctx *fasthttp.RequestCtx, err error) {
 	case errors.As(err, &tooLong):
 		f.counters.requests.Add(1)
 		f.refuse(ctx, &refusal{
-			status: fasthttp.StatusRequestHeaderFieldsTooLarge, kind: kindRequest,
+			status: fasthttp.StatusRequestHeaderFieldsTooLarge, kind: observe.KindRequest,
 			text: fmt.Sprintf("The request line and headers exceed %d bytes: ask for fewer maps at once", maxRequestHead),
 		})
 	case errors.Is(err, fasthttp.ErrBodyTooLarge):
 		f.counters.requests.Add(1)
 		f.refuse(ctx, &refusal{
-			status: fasthttp.StatusRequestEntityTooLarge, kind: kindRequest, text: fmt.Sprintf("The body exceeds %d bytes", f.http.MaxRequestBodySize),
+			status: fasthttp.StatusRequestEntityTooLarge, kind: observe.KindRequest, text: fmt.Sprintf("The body exceeds %d bytes", f.http.MaxRequestBodySize),
 		})
 	case errors.As(err, &network) && network.Timeout():
 		ctx.SetStatusCode(fasthttp.StatusRequestTimeout)
 	case errors.Is(err, syscall.ECONNRESET):
-		f.counters.fail(kindDisconnected)
+		f.counters.failures.Add(observe.KindDisconnected)
 	default:
 		f.counters.requests.Add(1)
-		f.refuse(ctx, &refusal{status: fasthttp.StatusBadRequest, kind: kindRequest, text: "Malformed request", cause: err})
+		f.refuse(ctx, &refusal{status: fasthttp.StatusBadRequest, kind: observe.KindRequest, text: "Malformed request", cause: err})
 	}
 }
 

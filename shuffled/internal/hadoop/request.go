@@ -11,6 +11,7 @@ import (
 	"github.com/shuffle/shuffle/internal/layout"
 	"github.com/shuffle/shuffle/internal/wire"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 )
 
 type action int
@@ -47,7 +48,7 @@ func (p *param) set(value []byte) { p.value, p.count = value, p.count+1 }
 // parse checks in the order that the stock handlers do, and uses their words.
 func (r *request) parse(ctx *fasthttp.RequestCtx, dialect Dialect) *refusal {
 	if !ctx.IsGet() {
-		return &refusal{status: fasthttp.StatusMethodNotAllowed, kind: kindRequest}
+		return &refusal{status: fasthttp.StatusMethodNotAllowed, kind: observe.KindRequest}
 	}
 	head := &ctx.Request.Header
 	if string(head.Peek(wire.HeaderName)) != wire.Name || string(head.Peek(wire.HeaderVersion)) != wire.Version {

@@ -10,15 +10,10 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/shuffle/shuffle/shuffled/control"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 )
 
 const metricPrefix = "shuffled_"
-
-// errorKinds are reported even at zero, or a rate would miss the first error of each.
-var errorKinds = []string{
-	"request", "auth", "unsupported", "unregistered", "missing", "corrupt",
-	"unreadable", "partition", "disk", "replica", "delete", "overloaded", "stalled", "disconnected",
-}
 
 var diskStates = []control.DiskState{control.DiskOK, control.DiskFull, control.DiskUnwritable, control.DiskMissing, control.DiskSick}
 
@@ -69,8 +64,9 @@ func (out scrape) protocol(name string, p control.ProtocolStatus) {
 	out.counter("requests_total", "Requests, failed ones too.", p.Requests, "protocol", name)
 	out.counter("segments_total", "Segments or blocks sent.", p.Segments, "protocol", name)
 	out.counter("segment_bytes_total", "Stored size of the segments sent.", p.Bytes, "protocol", name)
-	for _, kind := range errorKinds {
-		out.counter("errors_total", "Failures, by kind.", p.Errors[kind], "protocol", name, "kind", kind)
+	// Each is reported even at zero, or a rate would miss its first error.
+	for _, kind := range observe.Kinds {
+		out.counter("errors_total", "Failures, by string(kind).", p.Errors[string(kind)], "protocol", name, "string(kind)", string(kind))
 	}
 	buckets := map[float64]uint64{}
 	for _, bucket := range p.Latency.Buckets {

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"time"
 
 	"github.com/valyala/fasthttp"
@@ -17,6 +16,7 @@ import (
 	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/accept"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/store"
 )
@@ -59,7 +59,7 @@ func (c flushing) Write(p []byte) (int, error) {
 func (f *Frontend) read(ctx *fasthttp.RequestCtx, accepted *accept.Conn, conn *send.Conn) {
 	args := ctx.QueryArgs()
 	body := &chunk{frontend: f, conn: conn, began: ctx.Time(), failure: control.Failure{Client: ctx.RemoteAddr().String()}}
-	refuse := func(status int, kind string, err error) {
+	refuse := func(status int, kind observe.Kind, err error) {
 		body.failure.Cause = err.Error()
 		f.fail(kind, body.failure)
 		accepted.Linger()
@@ -68,12 +68,12 @@ func (f *Frontend) read(ctx *fasthttp.RequestCtx, accepted *accept.Conn, conn *s
 		ctx.SetConnectionClose()
 	}
 	if body.app = f.cfg.Apps.Get(args.Peek("app")); body.app == nil {
-		refuse(fasthttp.StatusGone, kindAuth, fmt.Errorf("%w: %.255q", apps.ErrUnknown, args.Peek("app")))
+		refuse(fasthttp.StatusGone, observe.KindAuth, fmt.Errorf("%w: %.255q", apps.ErrUnknown, args.Peek("app")))
 		return
 	}
 	key, signature := keyOf(body.app), string(ctx.Request.Header.Peek(signed.Header))
 	if _, err := key.Verify(signature, signed.Call{Method: fasthttp.MethodGet, Target: string(ctx.Request.Header.RequestURI())}, time.Now()); err != nil {
-		refuse(fasthttp.StatusUnauthorized, kindAuth, err)
+		refuse(fasthttp.StatusUnauthorized, observe.KindAuth, err)
 		return
 	}
 	accepted.Serves(&body.app.ID)
@@ -83,13 +83,13 @@ func (f *Frontend) read(ctx *fasthttp.RequestCtx, accepted *accept.Conn, conn *s
 	offset, badOffset := args.GetUint("offset")
 	length, badLength := args.GetUint("length")
 	if err := errors.Join(layout.CheckName("shuffle's name", shuffle), id.UnmarshalText(args.Peek("location")), badOffset, badLength); err != nil {
-		refuse(fasthttp.StatusBadRequest, kindRequest, err)
+		refuse(fasthttp.StatusBadRequest, observe.KindRequest, err)
 		return
 	}
 	body.failure.App, body.failure.Map = body.app.ID, shuffle+"/"+id.String()
 	if err := body.locate(int64(offset), int64(length)); err != nil {
-		ctx.Response.Header.Set(wire.HeaderFault, faultOf(err))
-		refuse(fasthttp.StatusInternalServerError, faultOf(err), err)
+		ctx.Response.Header.Set(wire.HeaderFault, string(observe.FaultKind(err)))
+		refuse(fasthttp.StatusInternalServerError, observe.FaultKind(err), err)
 		return
 	}
 	if accepted.ShouldClose() {
@@ -98,16 +98,6 @@ func (f *Frontend) read(ctx *fasthttp.RequestCtx, accepted *accept.Conn, conn *s
 	ctx.Response.Header.Set(signed.ReplyHeader, key.SignReply(signature, nil))
 	ctx.Response.ImmediateHeaderFlush = true // into the connection's queue, ahead of the body
 	ctx.SetBodyStream(body, length)
-}
-
-func faultOf(err error) string {
-	switch {
-	case errors.Is(err, store.ErrMissing), errors.Is(err, fs.ErrNotExist):
-		return wire.FaultMissing
-	case errors.Is(err, format.ErrCorrupt), errors.Is(err, send.ErrTruncated):
-		return wire.FaultCorrupt
-	}
-	return wire.FaultUnreadable
 }
 
 // chunk is the body of a read.
@@ -163,7 +153,7 @@ func (c *chunk) WriteTo(io.Writer) (int64, error) {
 	if _, ofFile := errors.AsType[*send.FileError](err); ofFile {
 		c.file.Doubt()
 		c.failure.Cause = err.Error()
-		c.frontend.fail(faultOf(err), c.failure)
+		c.frontend.fail(observe.FaultKind(err), c.failure)
 	}
 	if err != nil {
 		return 0, err

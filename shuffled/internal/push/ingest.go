@@ -8,6 +8,7 @@ import (
 
 	"github.com/shuffle/shuffle/internal/pushwire"
 	"github.com/shuffle/shuffle/shuffled/control"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 )
 
 // outcome is the answer to a push.
@@ -99,7 +100,7 @@ func (s *session) addReplica(out *outcome, theirs []byte, err error) {
 	}
 	if err != nil {
 		err = fmt.Errorf("replica %s: %w", s.push.Replica, err)
-		s.report(kindReplica, err)
+		s.report(observe.KindReplica, err)
 		cause := err.Error()
 		for i := range entries {
 			out.note(i, pushwire.ReplicaFailed, cause)

@@ -15,6 +15,7 @@ import (
 	"github.com/shuffle/shuffle/internal/signed"
 	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 )
 
 const (
@@ -69,15 +70,15 @@ func (f *Frontend) serveLink(conn net.Conn, state activity, from origin, admitte
 	}
 	switch _, routine := errors.AsType[net.Error](err); {
 	case errors.Is(err, pushwire.ErrAuth):
-		s.report(kindAuth, err)
+		s.report(observe.KindAuth, err)
 	case errors.Is(err, errNoMemory):
-		s.report(kindOverloaded, err)
+		s.report(observe.KindOverloaded, err)
 	case !routine && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF):
-		s.report(kindRequest, err)
+		s.report(observe.KindRequest, err)
 	}
 }
 
-func (s *session) report(kind string, err error) {
+func (s *session) report(kind observe.Kind, err error) {
 	failure := control.Failure{Client: s.conn.RemoteAddr().String(), Cause: err.Error()}
 	if s.app != nil {
 		failure.App = s.app.ID
@@ -122,7 +123,7 @@ func (s *session) serveCall(state activity) error {
 		return err
 	}
 	if refusal != nil {
-		s.report(kindRequest, refusal)
+		s.report(observe.KindRequest, refusal)
 	}
 	_ = s.conn.SetWriteDeadline(time.Now().Add(stepTimeout))
 	return s.link.Answer(answer, refusal)

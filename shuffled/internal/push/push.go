@@ -54,17 +54,17 @@ type Frontend struct {
 	links                    atomic.Int64
 	requests, batches, bytes atomic.Int64
 	latency                  observe.Latency
+	errors                   observe.Errors
 	// surveyed is what a drain last found, or nil.
 	surveyed atomic.Pointer[holdings]
 
 	mu      sync.Mutex
 	tenants map[string]*tenant // by the application's directory
-	errors  map[string]int64
 }
 
 // New returns a front end, which holds nothing until a coordinator reserves a location.
 func New(cfg Config) *Frontend {
-	f := &Frontend{cfg: cfg, tenants: map[string]*tenant{}, errors: map[string]int64{}}
+	f := &Frontend{cfg: cfg, tenants: map[string]*tenant{}}
 	f.pages.limit = int(cfg.BufferBytes / pageSize)
 	f.life, f.stop = context.WithCancel(context.Background())
 	if cfg.Cluster != nil {
@@ -136,7 +136,7 @@ func (f *Frontend) Run(ctx context.Context) {
 func (f *Frontend) deleteDeparted() {
 	for _, t := range f.departed() {
 		if err := f.cfg.Store.Remove(t.dir, func(name string) bool { return name == filesDir && !f.registered(t) }); err != nil {
-			f.fail(kindDisk, control.Failure{App: t.id, Cause: err.Error()})
+			f.fail(observe.KindDisk, control.Failure{App: t.id, Cause: err.Error()})
 		}
 	}
 }
@@ -235,27 +235,16 @@ func (f *Frontend) onEachDisk(locations []*location, do func(*location)) {
 	disks.Wait()
 }
 
-// The kinds of failure.
-const (
-	kindRequest    = "request"
-	kindAuth       = "auth"
-	kindDisk       = "disk"
-	kindReplica    = "replica"
-	kindOverloaded = "overloaded"
-)
-
-func (f *Frontend) fail(kind string, failure control.Failure) {
-	f.mu.Lock()
-	f.errors[kind]++
-	f.mu.Unlock()
-	failure.Source, failure.Kind = Protocol, kind
+func (f *Frontend) fail(kind observe.Kind, failure control.Failure) {
+	f.errors.Add(kind)
+	failure.Source, failure.Kind = Protocol, string(kind)
 	f.cfg.Failures.Report("request failed", failure)
 }
 
 // check reports the failure of a location's disk.
 func (f *Frontend) check(l *location, err error) {
 	if err != nil && !errors.Is(err, errClosed) {
-		f.fail(kindDisk, control.Failure{App: l.shuffle.tenant.id, Map: l.shuffle.name + "/" + l.id.String(), Cause: "this copy is lost: " + err.Error()})
+		f.fail(observe.KindDisk, control.Failure{App: l.shuffle.tenant.id, Map: l.shuffle.name + "/" + l.id.String(), Cause: "this copy is lost: " + err.Error()})
 	}
 }
 
@@ -264,10 +253,9 @@ func (f *Frontend) seal(l *location) { f.check(l, l.seal()) }
 // Status returns the counters, and whether the front end has ever been used.
 // Segments are the batches that were stored, and the bytes count both ways.
 func (f *Frontend) Status() (_ control.ProtocolStatus, used bool) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
+	failures := f.errors.Read()
 	return control.ProtocolStatus{
 		Connections: int(f.links.Load()), Requests: f.requests.Load(), Segments: f.batches.Load(), Bytes: f.bytes.Load(),
-		Errors: maps.Clone(f.errors), Latency: f.latency.Read(),
-	}, f.requests.Load() > 0 || len(f.errors) > 0
+		Errors: failures, Latency: f.latency.Read(),
+	}, f.requests.Load() > 0 || len(failures) > 0
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/shuffle/shuffle/internal/layout"
 	"github.com/shuffle/shuffle/internal/pushwire"
 	"github.com/shuffle/shuffle/shuffled/control"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/store"
 )
 
@@ -178,7 +179,7 @@ func (f *Frontend) sealShuffle(t *tenant, target pushwire.Target) ([]pushwire.Fi
 			return err
 		})
 		if err != nil { // The other disks' files still count.
-			f.fail(kindDisk, control.Failure{App: t.id, Map: s.name, Cause: err.Error()})
+			f.fail(observe.KindDisk, control.Failure{App: t.id, Map: s.name, Cause: err.Error()})
 			continue
 		}
 		all = append(all, files...)

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/send"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/frame"
@@ -63,7 +64,7 @@ func (c *conn) diagnose(app []byte, r *frame.Reader) ([]byte, error) {
 	cause := byte(causeNone)
 	if err != nil {
 		c.report("a reader could not decode a block", kindOf(err), fmt.Errorf("%s: %w", list.name(b), err))
-		if cause = causeUnknown; kindOf(err) == kindCorrupt {
+		if cause = causeUnknown; kindOf(err) == observe.KindCorrupt {
 			cause = causeDisk
 		}
 	} else if received != stored {

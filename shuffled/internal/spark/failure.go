@@ -3,14 +3,11 @@ package spark
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"strings"
 
-	"github.com/shuffle/shuffle/format"
-	"github.com/shuffle/shuffle/internal/wire"
 	"github.com/shuffle/shuffle/shuffled/control"
-	"github.com/shuffle/shuffle/shuffled/internal/send"
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/auth"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/frame"
@@ -39,61 +36,21 @@ func mayPass(err error) bool {
 	return errors.Is(err, errRetry) || errors.Is(err, executors.ErrNotStored) || store.MayPass(err)
 }
 
-// kind is a class of failure, for counters and logs.
-type kind int
-
-const (
-	kindRequest kind = iota
-	kindAuth
-	kindUnsupported
-	kindUnregistered
-	kindMissing
-	kindCorrupt
-	kindUnreadable
-	kindPartition
-	kindDelete
-	kindOverloaded
-	kindStalled
-	kindDisconnected
-	kindCount
-)
-
-var kindNames = [kindCount]string{
-	kindRequest:      "request",
-	kindAuth:         "auth",
-	kindUnsupported:  "unsupported",
-	kindUnregistered: "unregistered",
-	kindMissing:      wire.FaultMissing,
-	kindCorrupt:      wire.FaultCorrupt,
-	kindUnreadable:   wire.FaultUnreadable,
-	kindPartition:    wire.FaultPartition,
-	kindDelete:       "delete",
-	kindOverloaded:   "overloaded",
-	kindStalled:      "stalled",
-	kindDisconnected: "disconnected",
-}
-
 // kindOf classifies the failure of a request.
-func kindOf(err error) kind {
+func kindOf(err error) observe.Kind {
 	switch {
 	case errors.Is(err, errBadRequest), errors.Is(err, frame.ErrMalformed), errors.Is(err, executors.ErrRefused):
-		return kindRequest
+		return observe.KindRequest
 	case errors.Is(err, errDenied), errors.Is(err, auth.ErrFailed):
-		return kindAuth
+		return observe.KindAuth
 	case errors.Is(err, auth.ErrUnsupported):
-		return kindUnsupported
+		return observe.KindUnsupported
 	case errors.Is(err, errUnregistered):
-		return kindUnregistered
+		return observe.KindUnregistered
 	case errors.Is(err, errRetry), errors.Is(err, executors.ErrNotStored):
-		return kindOverloaded
-	case errors.Is(err, store.ErrMissing), errors.Is(err, fs.ErrNotExist):
-		return kindMissing
-	case errors.Is(err, format.ErrCorrupt), errors.Is(err, send.ErrTruncated):
-		return kindCorrupt
-	case errors.Is(err, store.ErrNoPartition):
-		return kindPartition
+		return observe.KindOverloaded
 	}
-	return kindUnreadable
+	return observe.FaultKind(err)
 }
 
 // errEnded is what ends a connection once the reason has been reported.
@@ -121,18 +78,18 @@ func (c *conn) lost(err error) error {
 		return nil
 	}
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		c.report("connection closed", kindStalled, err)
+		c.report("connection closed", observe.KindStalled, err)
 	} else {
-		c.counters.failures[kindDisconnected].Add(1)
+		c.counters.failures.Add(observe.KindDisconnected)
 	}
 	return errEnded
 }
 
 // report counts and records a failure.
-func (c *conn) report(message string, k kind, err error) {
-	c.counters.failures[k].Add(1)
+func (c *conn) report(message string, k observe.Kind, err error) {
+	c.counters.failures.Add(k)
 	c.cfg.Failures.Report(message, control.Failure{
-		Source: "spark", Kind: kindNames[k], Client: c.out.RemoteAddr().String(), App: c.lastApp, Cause: err.Error(),
+		Source: "spark", Kind: string(k), Client: c.out.RemoteAddr().String(), App: c.lastApp, Cause: err.Error(),
 	})
 }
 

@@ -3,6 +3,7 @@ package spark
 import (
 	"fmt"
 
+	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/auth"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/frame"
@@ -135,7 +136,7 @@ func (c *conn) removeBlocks(app []byte, r *frame.Reader) ([]byte, error) {
 	}
 	names := *r
 	for range count {
-		if _, _, err := e.Locate(string(r.Bytes())); err != nil && kindOf(err) != kindMissing {
+		if _, _, err := e.Locate(string(r.Bytes())); err != nil && kindOf(err) != observe.KindMissing {
 			return nil, err
 		}
 	}
@@ -160,7 +161,7 @@ func (c *conn) removeBlocks(app []byte, r *frame.Reader) ([]byte, error) {
 		if removed += n; mayPass(err) {
 			return nil, err
 		} else if err != nil { // The count tells the driver.
-			c.report("files were not deleted", kindDelete, err)
+			c.report("files were not deleted", observe.KindDelete, err)
 		}
 	}
 	return frame.AppendInt32([]byte{tagBlocksRemoved}, int32(removed)), nil

@@ -87,7 +87,7 @@ func New(cfg Config) *Frontend {
 
 type counters struct {
 	requests, blocks, bytes atomic.Int64
-	failures                [kindCount]atomic.Int64
+	failures                observe.Errors
 	latency                 observe.Latency
 }
 
@@ -105,12 +105,5 @@ type Stats struct {
 // Stats returns the counters.
 func (f *Frontend) Stats() Stats {
 	c := &f.counters
-	stats := Stats{Requests: c.requests.Load(), Blocks: c.blocks.Load(), Bytes: c.bytes.Load(), Errors: map[string]int64{}}
-	stats.Latency = c.latency.Read()
-	for k := range kindCount {
-		if n := c.failures[k].Load(); n > 0 {
-			stats.Errors[kindNames[k]] = n
-		}
-	}
-	return stats
+	return Stats{Requests: c.requests.Load(), Blocks: c.blocks.Load(), Bytes: c.bytes.Load(), Errors: c.failures.Read(), Latency: c.latency.Read()}
 }
