@@ -20,8 +20,8 @@ COPIESFLAGS ?=
 INSTALLS ?= archive jar go module
 
 COMMANDS := ./shuffled ./tools/shufflectl ./bench/shuffle-bench
-# Package fuzz cannot import the daemon's internals, whose targets lie beside them.
-FUZZED := ./fuzz ./internal/pushwire ./shuffled/internal/spark ./shuffled/internal/spark/auth ./shuffled/internal/replica/copyfile
+# A target that needs a package's internals lies beside them.
+FUZZED := ./fuzz ./internal/pushwire ./recovery ./shuffled/internal/spark ./shuffled/internal/spark/auth ./shuffled/internal/replica/copyfile
 
 .PHONY: dist test-install test-deploy soak bench-recovery bench-copies
 .PHONY: build test lint demo fuzz bench bench-peers test-engines
