@@ -66,7 +66,7 @@ func (out scrape) protocol(name string, p control.ProtocolStatus) {
 	out.counter("segment_bytes_total", "Stored size of the segments sent.", p.Bytes, "protocol", name)
 	// Each is reported even at zero, or a rate would miss its first error.
 	for _, kind := range observe.Kinds {
-		out.counter("errors_total", "Failures, by string(kind).", p.Errors[string(kind)], "protocol", name, "kind", string(kind))
+		out.counter("errors_total", "Failures, by kind.", p.Errors[string(kind)], "protocol", name, "kind", string(kind))
 	}
 	buckets := map[float64]uint64{}
 	for _, bucket := range p.Latency.Buckets {
