@@ -3,13 +3,13 @@ package main
 import (
 	"context"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"regexp"
 	"slices"
 
 	"github.com/shuffle/shuffle/bench/internal/proc"
+	"github.com/shuffle/shuffle/internal/heldport"
 	"github.com/shuffle/shuffle/push"
 	"github.com/shuffle/shuffle/shuffled/control"
 )
@@ -46,17 +46,14 @@ func (r *rig) daemonDir(i int) string { return fmt.Sprint(r.Dir, "/", i) }
 func (r *rig) sinkDir() string        { return r.Dir + "/sink" }
 
 func (r *rig) start(ctx context.Context) (err error) {
-	// Peers must know each other's ports before they start.
-	var held [2]net.Listener
-	for i := range held {
-		if held[i], err = net.Listen("tcp", "127.0.0.1:0"); err != nil {
+	for range 2 {
+		address, release, err := heldport.Hold()
+		if err != nil {
 			return err
 		}
-		defer held[i].Close()
-		r.daemons = append(r.daemons, held[i].Addr().String())
+		r.daemons, r.closers = append(r.daemons, address), append(r.closers, release)
 	}
 	for i, address := range r.daemons {
-		held[i].Close()
 		if _, err := r.spawn(ctx, append([]string{"daemon", r.daemonDir(i), address}, r.daemons...)...); err != nil {
 			return err
 		}
