@@ -220,9 +220,8 @@ func TestTheIndexCacheStaysNearItsLimit(t *testing.T) {
 	for id := range int64(maps) {
 		client.ExpectBlocks(e.Fetch(id, 0), e.WriteMap(t, id, 1)...)
 	}
-	if grown := liveHeap() - before; grown > 3*limit { // Unbounded, it would be 10 times the limit.
-		t.Errorf("the heap grew by %d bytes", grown)
-	}
+	// Unbounded, it would be 10 times the limit. The last reply's buffer may not be back in its pool yet.
+	rig.Eventually(t, "the heap has grown by at most 3 times the limit", func() bool { return liveHeap()-before <= 3*limit })
 	const partitions = limit / 8
 	client.ExpectBlocks(e.Fetch(maps, partitions-1), e.WriteMap(t, maps, slices.Repeat([]int{1}, partitions)...)[partitions-1])
 
