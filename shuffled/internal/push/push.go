@@ -6,7 +6,6 @@ package push
 import (
 	"context"
 	"errors"
-	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -222,10 +221,10 @@ func (f *Frontend) onEachDisk(locations []*location, do func(*location)) {
 		byDisk[l.path.Disk] = append(byDisk[l.path.Disk], l)
 	}
 	var disks sync.WaitGroup
-	for _, disk := range slices.Collect(maps.Keys(byDisk)) {
+	for disk, its := range byDisk {
 		disks.Go(func() {
 			_ = disk.Await(func() error { // The disk's own report says that it hangs.
-				for _, l := range byDisk[disk] {
+				for _, l := range its {
 					do(l)
 				}
 				return nil

@@ -2,7 +2,6 @@ package store
 
 import (
 	"errors"
-	"io/fs"
 	"os"
 	"path"
 	"time"
@@ -75,12 +74,7 @@ func (s *Store) Unlink(files []Path) (deleted int, failure error) {
 }
 
 func (p Path) unlink(flags int) error {
-	return Path{Disk: p.Disk, Name: path.Dir(p.Name)}.withDir(searchOnly, func(dir *os.File) error {
-		if err := unix.Unlinkat(int(dir.Fd()), path.Base(p.Name), flags); err != nil {
-			return &fs.PathError{Op: "delete", Path: p.String(), Err: err}
-		}
-		return nil
-	})
+	return p.inParent("delete", func(dir int, name string) error { return unix.Unlinkat(dir, name, flags) })
 }
 
 // withDir calls use with the open directory, within a turn on its disk.
