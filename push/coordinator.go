@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/shuffle/shuffle/internal/forksafe"
 	"github.com/shuffle/shuffle/internal/pushwire"
 	"github.com/shuffle/shuffle/internal/signed"
 )
@@ -80,7 +81,7 @@ func newCoordinator(config CoordinatorConfig) (*Coordinator, error) {
 		return nil, err
 	}
 	c := &Coordinator{app: config.App, key: key, caller: &pushwire.Caller{App: config.App, Key: key, Dial: config.dialDaemon}}
-	if c.listener, err = net.Listen("tcp", cmp.Or(config.Listen, "127.0.0.1:0")); err != nil {
+	if c.listener, err = forksafe.Listen(cmp.Or(config.Listen, "127.0.0.1:0")); err != nil {
 		return nil, err
 	}
 	if c.arbiter, err = newArbiter(config, remoteDaemons{c.caller}); err != nil {

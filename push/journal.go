@@ -10,6 +10,8 @@ import (
 	"sync"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/shuffle/shuffle/internal/forksafe"
 )
 
 const journalName = "push-journal"
@@ -38,7 +40,7 @@ func openJournal(path string) (_ *journal, _ *ledger, err error) {
 	}
 	defer func() {
 		if err != nil {
-			dir.Close()
+			_ = forksafe.CloseLocked(dir)
 		}
 	}()
 	if err := unix.Flock(int(dir.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
@@ -108,7 +110,7 @@ func (j *journal) close() error {
 	case j == nil:
 		return nil
 	case j.file == nil:
-		return j.dir.Close()
+		return forksafe.CloseLocked(j.dir)
 	}
-	return errors.Join(j.file.Close(), j.dir.Close())
+	return errors.Join(j.file.Close(), forksafe.CloseLocked(j.dir))
 }

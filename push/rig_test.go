@@ -22,6 +22,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/shuffle/shuffle/fetcher"
+	"github.com/shuffle/shuffle/internal/forksafe"
 	"github.com/shuffle/shuffle/internal/layout"
 	"github.com/shuffle/shuffle/push"
 	"github.com/shuffle/shuffle/shuffled/control"
@@ -119,7 +120,7 @@ func newRig(t *testing.T, o options) *rig {
 	r := &rig{t: t, config: push.CoordinatorConfig{Access: o.access, Copies: o.copies, Patience: time.Millisecond, Dir: t.TempDir()}}
 	var listeners []net.Listener
 	for range o.daemons + 1 {
-		listener, err := net.Listen("tcp", net.JoinHostPort(o.host, "0"))
+		listener, err := forksafe.Listen(net.JoinHostPort(o.host, "0"))
 		check(t, err)
 		listeners, r.config.Daemons = append(listeners, listener), append(r.config.Daemons, listener.Addr().String())
 	}

@@ -12,6 +12,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"github.com/shuffle/shuffle/internal/forksafe"
 )
 
 // Directory is an [Election] among the processes of one machine.
@@ -181,7 +183,7 @@ func (t *directoryTerm) Close() (err error) {
 	t.closeOnce.Do(func() {
 		close(t.closing)
 		<-t.lost
-		err = t.lock.Close()
+		err = forksafe.CloseLocked(t.lock)
 	})
 	return err
 }

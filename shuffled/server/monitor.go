@@ -3,10 +3,10 @@ package server
 import (
 	"errors"
 	"fmt"
-	"net"
 	"net/http"
 	"slices"
 
+	"github.com/shuffle/shuffle/internal/forksafe"
 	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/monitor"
 )
@@ -15,7 +15,7 @@ func (s *Server) bindStatus() (err error) {
 	if s.cfg.StatusListen == "" {
 		return nil
 	}
-	if s.statusListener, err = net.Listen("tcp", s.cfg.StatusListen); err != nil {
+	if s.statusListener, err = forksafe.Listen(s.cfg.StatusListen); err != nil {
 		return fmt.Errorf("status port: %w", err)
 	}
 	return nil

@@ -16,6 +16,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/shuffle/shuffle/internal/forksafe"
 	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/accept"
 	"github.com/shuffle/shuffle/shuffled/internal/admin"
@@ -202,7 +203,7 @@ func (s *Server) bind(dialect hadoop.Dialect, address string, listener *net.List
 		if address == "" {
 			return nil
 		}
-		if *listener, err = net.Listen("tcp", address); err != nil {
+		if *listener, err = forksafe.Listen(address); err != nil {
 			return err
 		}
 	}

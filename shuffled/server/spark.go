@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"net"
 	"time"
 
+	"github.com/shuffle/shuffle/internal/forksafe"
 	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/accept"
 	"github.com/shuffle/shuffle/shuffled/internal/spark"
@@ -68,7 +68,7 @@ func (s *Server) bindSpark() (err error) {
 		if cfg.SparkListen == "" {
 			return nil
 		}
-		if cfg.SparkListener, err = net.Listen("tcp", cfg.SparkListen); err != nil {
+		if cfg.SparkListener, err = forksafe.Listen(cfg.SparkListen); err != nil {
 			return err
 		}
 	}

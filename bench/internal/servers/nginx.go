@@ -11,6 +11,7 @@ import (
 
 	"github.com/shuffle/shuffle/bench/internal/load"
 	"github.com/shuffle/shuffle/bench/internal/proc"
+	"github.com/shuffle/shuffle/internal/forksafe"
 )
 
 // With tcp_nopush, the replies to pipelined requests stall.
@@ -50,7 +51,7 @@ func NginxPath() string {
 
 func (s Setup) startNginx(ctx context.Context, stateDir string) (*Server, error) {
 	// nginx cannot pick a port, so it gets one that was free a moment ago.
-	probe, err := net.Listen("tcp", net.JoinHostPort(s.Host, "0"))
+	probe, err := forksafe.Listen(net.JoinHostPort(s.Host, "0"))
 	if err != nil {
 		return nil, err
 	}
