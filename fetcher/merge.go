@@ -7,6 +7,7 @@ import (
 
 	"github.com/shuffle/shuffle/fetcher/internal/runfile"
 	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/internal/wire"
 )
 
 // startMerges starts the background merges that are due. It requires s.mu.
@@ -185,15 +186,14 @@ func (s *session) writeRecords(writer *runfile.Writer, merger *format.Merger) (w
 		if written.LargestRecord > s.pool.memory.maxRecord {
 			return written, fmt.Errorf("combiner: %w", s.recordTooLarge(written.LargestRecord))
 		}
-		lengths = format.AppendVLong(format.AppendVLong(lengths[:0], int64(len(record.Key))), int64(len(record.Value)))
+		lengths = wire.AppendRecordLengths(lengths[:0], len(record.Key), len(record.Value))
 		_, _ = writer.Write(lengths) // An error stays in the writer.
 		_, _ = writer.Write(record.Key)
 		if _, err := writer.Write(record.Value); err != nil {
 			return written, localError(err)
 		}
 	}
-	const endOfRecords = "\xff\xff"
-	_, _ = writer.Write([]byte(endOfRecords))
+	_, _ = writer.Write([]byte(wire.EndOfRecords))
 	return written, nil
 }
 

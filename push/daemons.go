@@ -14,6 +14,7 @@ import (
 	"github.com/shuffle/shuffle/internal/layout"
 	"github.com/shuffle/shuffle/internal/pushwire"
 	"github.com/shuffle/shuffle/internal/signed"
+	"github.com/shuffle/shuffle/internal/wire"
 )
 
 const (
@@ -62,12 +63,8 @@ func (a Access) dialDaemon(ctx context.Context, address string) (net.Conn, error
 		return nil, err
 	}
 	conn := socket
-	if config := a.TLS; config != nil {
-		if config.ServerName == "" {
-			config = config.Clone()
-			config.ServerName, _, _ = net.SplitHostPort(address)
-		}
-		conn = tls.Client(socket, config)
+	if a.TLS != nil {
+		conn = wire.TLSClient(socket, a.TLS, address)
 	}
 	if err := pushwire.Upgrade(ctx, conn); err != nil {
 		_ = socket.Close() // It has failed already.

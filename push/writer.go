@@ -11,15 +11,12 @@ import (
 	"github.com/shuffle/shuffle/format"
 	"github.com/shuffle/shuffle/internal/pushwire"
 	"github.com/shuffle/shuffle/internal/sortbuf"
+	"github.com/shuffle/shuffle/internal/wire"
 )
 
-const (
-	// batchSize is where a partition's records are cut into another batch. It
-	// lets a reader with little memory keep them off its disk.
-	batchSize = 256 << 10
-	// endOfRecords closes a payload of records.
-	endOfRecords = "\xff\xff"
-)
+// batchSize is where a partition's records are cut into another batch. It
+// lets a reader with little memory keep them off its disk.
+const batchSize = 256 << 10
 
 // WriterConfig describes one attempt of a map. Shuffle is required. Elsewhere, zero selects the default.
 type WriterConfig struct {
@@ -179,7 +176,7 @@ func (w *Writer) gather(partition int, record format.Record) error {
 			return err
 		}
 	}
-	w.payload = format.AppendVLong(format.AppendVLong(w.payload, int64(len(record.Key))), int64(len(record.Value)))
+	w.payload = wire.AppendRecordLengths(w.payload, len(record.Key), len(record.Value))
 	w.payload = append(append(w.payload, record.Key...), record.Value...)
 	return nil
 }
@@ -188,7 +185,7 @@ func (w *Writer) pushGathered(partition int) error {
 	if len(w.payload) == 0 {
 		return nil
 	}
-	w.payload = append(w.payload, endOfRecords...)
+	w.payload = append(w.payload, wire.EndOfRecords...)
 	payload := w.payload
 	w.payload = payload[:0]
 	return w.push(partition, payload)

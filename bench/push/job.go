@@ -16,6 +16,7 @@ import (
 	"github.com/shuffle/shuffle/fetcher"
 	"github.com/shuffle/shuffle/format"
 	"github.com/shuffle/shuffle/internal/layout"
+	"github.com/shuffle/shuffle/internal/wire"
 	"github.com/shuffle/shuffle/push"
 )
 
@@ -35,15 +36,14 @@ func (j job) bytes() int64 { return int64(j.Maps) * int64(j.Partitions) * int64(
 
 // payloads returns a function that makes a map's payload for a partition, in a buffer of its own.
 func (j job) payloads(m int) func(partition int) []byte {
-	const endOfRecords = "\xff\xff"
-	lengths := func(value int) []byte { return format.AppendVLong(format.AppendVLong(nil, keySize), int64(value)) }
-	room := j.size - keySize - len(endOfRecords)
+	lengths := func(value int) []byte { return wire.AppendRecordLengths(nil, keySize, value) }
+	room := j.size - keySize - len(wire.EndOfRecords)
 	valueSize := room - len(lengths(room))
 	payload := lengths(valueSize)
 	keyAt := len(payload)
 	payload = append(payload, make([]byte, keySize+valueSize)...)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(payload[keyAt:]) // It never fails.
-	payload = append(payload, endOfRecords...)
+	payload = append(payload, wire.EndOfRecords...)
 	return func(partition int) []byte {
 		binary.BigEndian.PutUint64(payload[keyAt:], uint64(partition)<<32|uint64(m))
 		return payload

@@ -11,6 +11,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/shuffle/shuffle/internal/wire"
 )
 
 const (
@@ -61,12 +63,7 @@ func (c *Client) dial(ctx context.Context, host string, timeout time.Duration) (
 	if c.TLS == nil {
 		return &conn{socket: socket, stream: socket, host: host}, nil
 	}
-	config := c.TLS
-	if config.ServerName == "" {
-		config = config.Clone()
-		config.ServerName, _, _ = net.SplitHostPort(host)
-	}
-	secured := tls.Client(socket, config)
+	secured := wire.TLSClient(socket, c.TLS, host)
 	if err := secured.HandshakeContext(ctx); err != nil {
 		_ = socket.Close()
 		return nil, &DialError{err}
