@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -252,6 +253,29 @@ func TestFullLocalDiskBlamesNoMap(t *testing.T) {
 			})
 		})
 	}
+}
+
+type closingReader struct {
+	io.Reader
+	open *atomic.Int64
+}
+
+func (r closingReader) Close() error { r.open.Add(-1); return nil }
+
+func TestCodecIsClosedWhenItsSegmentIsAbandoned(t *testing.T) {
+	withRig(t, 1, func(t *testing.T, r *rig) {
+		inputs := r.serve(0, 1, 200*kib, r.host("a:1"))
+		var open atomic.Int64
+		r.config.Codec = format.CustomCodec("native", kib, func(src io.Reader) (io.Reader, error) {
+			open.Add(1)
+			return closingReader{src, &open}, nil
+		})
+		r.start(inputs...)
+		r.temp.Wrap = func(io.Writer) io.Writer { return fullDisk{} }
+		_, err := collect(r.Merged(t.Context()))
+		is(t, err, ErrTempStorage)
+		equal(t, "open streams", open.Load(), 0)
+	})
 }
 
 func TestDamagedTemporaryFileYieldsNoWrongRecord(t *testing.T) {

@@ -41,6 +41,7 @@ func (f *Fetcher) newReceiver(ctx context.Context) (*receiver, error) {
 	}
 	r.codecMemory = codecMemory
 	r.free = func() {
+		r.decoder.Reset(nil, format.Segment{}) // A segment that was abandoned still has its codec's stream open.
 		f.receivers.Put(r)
 		free()
 	}

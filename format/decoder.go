@@ -76,7 +76,8 @@ func NewDecoder(encoding Encoding) (*Decoder, error) {
 
 // Reset starts on the segment at the front of src. The decoder takes exactly
 // the segment's stored length from src, even if the segment is bad, unless src
-// itself fails or the length is negative.
+// itself fails or the length is negative. It abandons the segment before, and
+// closes that one's stream of a [CustomCodec]; the zero Segment does only that.
 func (d *Decoder) Reset(src io.Reader, segment Segment) {
 	d.closeStream()
 	d.segment, d.plain, d.err, d.tezFlag, d.payload, d.left = segment, nil, nil, noTezHeader, 0, 0

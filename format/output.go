@@ -68,7 +68,10 @@ func openRegular(path string) (*os.File, int64, error) {
 }
 
 // Close closes the data file.
-func (o *Output) Close() error { return o.data.Close() }
+func (o *Output) Close() error {
+	o.decoder.closeStream()
+	return o.data.Close()
+}
 
 // Index returns the output's index, which the caller must not change.
 func (o *Output) Index() Index { return o.index }

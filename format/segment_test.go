@@ -241,6 +241,16 @@ func TestCustomCodecIsUsedAndClosed(t *testing.T) {
 	if payload, err := decode(t, codec, stored, format.Segment{Extent: extent}); err != nil || string(payload) != "abab" || closed != 1 {
 		t.Errorf("got %q, %v, and %d closes", payload, err, closed)
 	}
+
+	closed = 0
+	output, err := format.Open(save(t, stored, format.Index{extent}.Bytes()), format.Encoding{Codec: codec})
+	must(t, err)
+	payload, err := output.Payload(0)
+	must(t, err)
+	_, err = payload.Read(make([]byte, 1))
+	if must(t, errors.Join(err, output.Close())); closed != 2 {
+		t.Errorf("of the stream that verified and the one left half read, %d were closed", closed)
+	}
 }
 
 func TestImpossibleIndexIsRefused(t *testing.T) {
