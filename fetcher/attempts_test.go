@@ -153,6 +153,36 @@ func TestSpillThatWasMergedCannotBeTakenBack(t *testing.T) {
 	})
 }
 
+// A merge falls due by the fetcher's share of the pool, which another fetcher can change at any instant.
+func TestWithdrawnSpillIsNotMergedAsOtherFetchersComeAndGo(t *testing.T) {
+	f, err := New(Config{App: testApp, Secret: []byte(testSecret), Tasks: 2, TempDir: t.TempDir()})
+	must(t, err)
+	defer f.Close()
+	ctx, stop := context.WithCancel(t.Context())
+	s := &session{Fetcher: f, ctx: ctx}
+	f.stop, f.arrivedBytes = func(error) {}, 1<<40
+	defer s.workers.Wait()
+	defer stop()
+	s.workers.Go(func() {
+		for members := int64(0); ctx.Err() == nil; members++ {
+			f.pool.memberCount.Store(1 + members%2*1_000_000)
+		}
+	})
+
+	withdrawn := &item{state: dropped, attempt: new(attempt)}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for range 100_000 {
+		if len(s.ready) == 0 {
+			s.hold(&piece{item: withdrawn, inArena: true})
+			s.hasDropped = true
+		}
+		if s.startMerges(); withdrawn.attempt.used {
+			t.Fatal("a merge took the spill of a withdrawn attempt")
+		}
+	}
+}
+
 func TestContradictoryInputsAreRefused(t *testing.T) {
 	hosts := []string{"a:1"}
 	for want, input := range map[string]Input{

@@ -16,14 +16,20 @@ func (s *session) startMerges() {
 	// Waiting for twice the files that a merge takes lets it pick the small
 	// ones, so each byte is rewritten a logarithmic number of times.
 	mergeDue := func() bool { return !s.merging && len(s.runs) >= 2*s.mergeWidth()-1 }
-	if spillDue() || mergeDue() {
+	// What is due changes as other fetchers join the pool, without s.mu. So the
+	// discard cannot be left to an earlier look, and it may itself make enough room.
+	stillDue := func(due func() bool) bool {
+		if !due() {
+			return false
+		}
 		s.discardDropped()
+		return due()
 	}
-	if spillDue() {
+	if stillDue(spillDue) {
 		pieces := s.takeReady(len(s.ready))
 		s.inBackground(&s.spilling, func() error { return s.spill(pieces) })
 	}
-	if mergeDue() {
+	if stillDue(mergeDue) {
 		runs := take(&s.runs, max(2, s.fitting(s.mergeBudget(), false)))
 		s.inBackground(&s.merging, func() error { return s.mergeRuns(runs) })
 	}
