@@ -2,6 +2,7 @@ package fetcher
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"io"
 	"iter"
@@ -109,6 +110,23 @@ func TestOpaqueSegmentsOfARangeArriveAsWritten(t *testing.T) {
 			})
 		}
 	}
+}
+
+// An errgroup cancels with whatever error a member returned, which may well be io.EOF.
+func TestCancellationIsNeverTakenForTheEndOfAPayload(t *testing.T) {
+	withRig(t, 1, func(t *testing.T, r *rig) {
+		ctx, cancel := context.WithCancelCause(t.Context())
+		defer cancel(nil)
+		r.start(r.serve(0, 1, 200*kib, r.host("a:1"))...)
+		var readErr error
+		for segment, err := range r.Segments(ctx) {
+			if err == nil {
+				cancel(io.EOF)
+				_, readErr = io.ReadAll(segment.Payload)
+			}
+		}
+		is(t, readErr, context.Canceled)
+	})
 }
 
 func TestFetcherRunsOnce(t *testing.T) {

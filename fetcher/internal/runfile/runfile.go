@@ -226,7 +226,10 @@ func (r *Reader) Read(p []byte) (int, error) {
 	case r.offset == r.file.stored:
 		return 0, io.EOF
 	case r.ctx.Err() != nil:
-		return 0, context.Cause(r.ctx)
+		if cause := context.Cause(r.ctx); cause != io.EOF {
+			return 0, cause
+		}
+		return 0, r.ctx.Err() // That cause would pass for the end of the file.
 	case len(p) < r.file.dir.FrameSize:
 		return 0, io.ErrShortBuffer
 	case r.offset == 0:
