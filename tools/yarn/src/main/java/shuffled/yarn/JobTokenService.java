@@ -26,7 +26,7 @@ abstract class JobTokenService extends ShuffledService {
   public final void initializeApplication(ApplicationInitializationContext context) {
     String job = jobId(context.getApplicationId());
     try {
-      register(job, context.getUser(), password(context.getApplicationDataForService()));
+      registrations().add(job, context.getUser(), password(context.getApplicationDataForService()));
     } catch (IOException e) {
       LOG.error("Cannot register {} with shuffled", job, e);
     }
@@ -34,12 +34,7 @@ abstract class JobTokenService extends ShuffledService {
 
   @Override
   public final void stopApplication(ApplicationTerminationContext context) {
-    String job = jobId(context.getApplicationId());
-    try {
-      unregister(job);
-    } catch (IOException e) {
-      LOG.error("Cannot remove {} from shuffled", job, e);
-    }
+    unregister(jobId(context.getApplicationId()));
   }
 
   @Override

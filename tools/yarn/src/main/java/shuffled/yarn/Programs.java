@@ -11,8 +11,11 @@ import java.nio.file.Path;
 import java.nio.file.StandardCopyOption;
 import java.util.List;
 import java.util.Locale;
+import java.util.concurrent.ExecutionException;
+import java.util.concurrent.FutureTask;
 import java.util.concurrent.TimeUnit;
 import org.apache.hadoop.io.IOUtils;
+import org.apache.hadoop.util.Daemon;
 
 /** Installs shuffled and shufflectl at paths that no upgrade changes, and runs programs. */
 final class Programs {
@@ -71,10 +74,13 @@ final class Programs {
     return builder;
   }
 
-  /** Runs a short command to its end and returns its output. Input and output must fit a pipe. */
+  /** Runs a short command to its end and returns its output. The input must fit a pipe. */
   static String run(List<String> command, byte[] input) throws IOException {
     Process process = builder(command).start();
     try {
+      // A busy daemon's status is more than a pipe holds, so it must be read as it comes.
+      FutureTask<byte[]> printed = new FutureTask<>(() -> readAll(process.getInputStream()));
+      new Daemon(printed).start();
       IOException unread = null;
       try (OutputStream in = process.getOutputStream()) {
         in.write(input);
@@ -84,11 +90,13 @@ final class Programs {
       if (!process.waitFor(TIMEOUT_SECONDS, TimeUnit.SECONDS)) {
         throw new IOException(String.join(" ", command) + " took over " + TIMEOUT_SECONDS + " s");
       }
-      String output = new String(readAll(process.getInputStream()), StandardCharsets.UTF_8).trim();
+      String output = new String(printed.get(), StandardCharsets.UTF_8).trim();
       if (process.exitValue() != 0 || unread != null) {
         throw new IOException(output.isEmpty() ? String.join(" ", command) + " failed" : output, unread);
       }
       return output;
+    } catch (ExecutionException e) {
+      throw new IOException("cannot read the output of " + String.join(" ", command), e.getCause());
     } catch (InterruptedException e) {
       Thread.currentThread().interrupt();
       throw new InterruptedIOException(String.join(" ", command) + " was interrupted");

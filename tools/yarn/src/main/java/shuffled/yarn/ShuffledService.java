@@ -3,6 +3,8 @@ package shuffled.yarn;
 import java.io.IOException;
 import org.apache.hadoop.conf.Configuration;
 import org.apache.hadoop.yarn.server.api.AuxiliaryService;
+import org.slf4j.Logger;
+import org.slf4j.LoggerFactory;
 
 /**
  * The life cycle of a service that one of the daemon's ports provides.
@@ -11,6 +13,8 @@ import org.apache.hadoop.yarn.server.api.AuxiliaryService;
  * every port that the daemon needs.
  */
 abstract class ShuffledService extends AuxiliaryService {
+  private static final Logger LOG = LoggerFactory.getLogger(ShuffledService.class);
+
   private Node node;
   private Port port;
 
@@ -51,11 +55,12 @@ abstract class ShuffledService extends AuxiliaryService {
     return node.registrations();
   }
 
-  final void register(String app, String user, byte[] secret) throws IOException {
-    node.registrations().add(app, user, secret);
-  }
-
-  final void unregister(String app) throws IOException {
-    node.registrations().remove(app);
+  /** Only logs a failure, since YARN would ignore it. */
+  final void unregister(String app) {
+    try {
+      registrations().remove(app);
+    } catch (IOException e) {
+      LOG.error("Cannot remove {} from shuffled", app, e);
+    }
   }
 }

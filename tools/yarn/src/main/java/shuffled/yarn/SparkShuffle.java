@@ -77,12 +77,7 @@ public final class SparkShuffle extends ShuffledService {
 
   @Override
   public void stopApplication(ApplicationTerminationContext context) {
-    String app = context.getApplicationId().toString();
-    try {
-      unregister(app);
-    } catch (IOException e) {
-      LOG.error("Cannot remove {} from shuffled", app, e);
-    }
+    unregister(context.getApplicationId().toString());
   }
 
   /** Returns nothing: Spark takes the port from its own settings. */

@@ -145,6 +145,20 @@ class ServiceTest {
   }
 
   @Test
+  void attachesToABusyDaemonWhoseStatusOverflowsAPipe() throws Exception {
+    node.conf.setBoolean(YarnConfiguration.NM_RECOVERY_ENABLED, true);
+    int port = startWithJob().getMetaData().getInt();
+    for (int i = 0; i < 130; i++) {
+      String name = String.format("%0255d", i);
+      node.control().add(name, name, SECRET);
+    }
+    assertTrue(node.shufflectl(new byte[0], "status", "--output=json", "--state-dir=" + node.stateDir).length() > 1 << 16);
+    node.stop();
+    node.start(new MapReduceShuffle());
+    assertServes(port);
+  }
+
+  @Test
   void withoutRecoveryARestartForgetsOurApplicationsAndNoOthers() throws Exception {
     startWithJob();
     node.control().add("someone-elses", "bob", SECRET);
