@@ -106,6 +106,29 @@ func TestAPartitionLargerThanTheReadersMemoryIsMergedAndCombined(t *testing.T) {
 	}
 }
 
+func TestAnAttemptCannotCommitAfterItsCombinerHasPanicked(t *testing.T) {
+	t.Parallel()
+	j, calls := newRig(t, options{daemons: 1}).job(1, 1), 0
+	panicOnce := func(_ []byte, _ iter.Seq[[]byte], emit func([]byte)) error {
+		if calls++; calls == 2 {
+			panic("a bad record")
+		}
+		emit(nil)
+		return nil
+	}
+	w, err := j.NewWriter(t.Context(), push.WriterConfig{Shuffle: j.Shuffle, Combiner: panicOnce, Memory: 1 << 10})
+	check(t, err)
+	for i := range 100 {
+		func() { // as an engine that skips bad records does
+			defer func() { _ = recover() }()
+			_ = w.Append(0, []byte{byte(i)}, nil)
+		}()
+	}
+	if err := w.Commit(); err == nil || !strings.Contains(err.Error(), "panicked") {
+		t.Errorf("the commit gives %v", err)
+	}
+}
+
 func TestTheEngineCanPickTheWinner(t *testing.T) {
 	t.Parallel()
 	j := newRig(t, options{daemons: 2}).job(1, 3)

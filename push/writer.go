@@ -51,7 +51,7 @@ func (c *WriterConfig) check() error {
 	return c.Shuffle.check()
 }
 
-// Writer pushes one attempt's output. It is for one goroutine. Any error ends it,
+// Writer pushes one attempt's output. It is for one goroutine. Any error or panic ends it,
 // so an attempt that commits never lacks a record.
 type Writer struct {
 	ctx     context.Context
@@ -139,8 +139,21 @@ func (w *Writer) pushBuffer() error {
 	if w.buffer == nil {
 		return nil
 	}
-	defer w.buffer.Reset()
-	for run := w.buffer.Sort(); run.Partition() != sortbuf.NoPartition; {
+	// An engine may recover from a panic in its own order or combiner, and then go on without some records.
+	returned := false
+	defer func() {
+		if !returned {
+			_ = w.endIf(errors.New("its order or its combiner has panicked")) // That is for later calls.
+		}
+	}()
+	err := w.pushRun(w.buffer.Sort())
+	returned = true
+	w.buffer.Reset()
+	return err
+}
+
+func (w *Writer) pushRun(run *sortbuf.Run) error {
+	for run.Partition() != sortbuf.NoPartition {
 		partition := run.Partition()
 		if err := cmp.Or(w.gatherAll(partition, run), w.pushGathered(partition)); err != nil {
 			return err
