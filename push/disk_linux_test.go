@@ -6,6 +6,8 @@ import (
 	"os/exec"
 	"syscall"
 	"testing"
+
+	"golang.org/x/sys/unix"
 )
 
 const smallDiskVariable = "PUSH_TEST_SMALL_DISK"
@@ -32,4 +34,19 @@ func mountSmallDisk(dir string) error {
 		return fmt.Errorf("mount: %w", err)
 	}
 	return nil
+}
+
+// killAtFirstUnlink has the kernel send SIGKILL to a process from within the first
+// call that removes a name from dir, so that the call never returns.
+func killAtFirstUnlink(t *testing.T, process *os.Process, dir string) {
+	const onDelete = 0x8 // DN_DELETE
+	watched, err := os.Open(dir)
+	check(t, err)
+	t.Cleanup(func() { watched.Close() })
+	// The owner comes first, since it would otherwise be this process.
+	for _, call := range [][2]int{{unix.F_SETOWN, process.Pid}, {unix.F_SETSIG, int(unix.SIGKILL)}, {unix.F_NOTIFY, onDelete}} {
+		if _, err := unix.FcntlInt(watched.Fd(), call[0], call[1]); err != nil {
+			t.Skip("this kernel has no directory notifications:", err)
+		}
+	}
 }

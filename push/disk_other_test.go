@@ -3,6 +3,7 @@
 package push_test
 
 import (
+	"os"
 	"os/exec"
 	"testing"
 )
@@ -10,3 +11,5 @@ import (
 func wantSmallDisk(t *testing.T, _ *exec.Cmd) { t.Skip("a small disk needs Linux") }
 
 func mountSmallDisk(string) error { return nil }
+
+func killAtFirstUnlink(t *testing.T, _ *os.Process, _ string) { t.Skip("it needs Linux") }

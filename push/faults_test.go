@@ -195,10 +195,7 @@ func TestWithTwoCopiesAKillAtAnyStageLeavesTheOutputExact(t *testing.T) {
 		t.Run(stage, func(t *testing.T) {
 			t.Parallel()
 			j := newRig(t, options{daemons: 3, copies: 2, processes: true}).job(3, 6)
-			victim, rounds, size := j.daemons[1], 24, 16<<10
-			if stage == "commit" { // With many files, it lasts long enough to be hit.
-				j.Partitions, rounds, size = 900, 1, 100
-			}
+			victim := j.daemons[1]
 			var maps sync.WaitGroup
 			var winners []*attempt
 			killed := make(chan struct{})
@@ -206,7 +203,7 @@ func TestWithTwoCopiesAKillAtAnyStageLeavesTheOutputExact(t *testing.T) {
 				a := j.start(j.Client, m, 0)
 				winners = append(winners, a)
 				maps.Go(func() {
-					err := a.tryPush(rounds, size)
+					err := a.tryPush(24, 16<<10)
 					for more := stage == "push"; more && err == nil; {
 						select {
 						case <-killed:
@@ -226,14 +223,15 @@ func TestWithTwoCopiesAKillAtAnyStageLeavesTheOutputExact(t *testing.T) {
 				close(killed)
 			}
 			maps.Wait()
-			committed := make(chan error, 1)
-			go func() { committed <- j.Commit(t.Context(), j.Name) }()
 			if stage == "commit" {
-				eventually(t, "the commit has begun", func() bool { return len(victim.committed(j.Name)) > 0 })
-				victim.stop()
-				t.Logf("killed with %d of 600 files committed", len(victim.committed(j.Name)))
+				// A file is committed by a link under its name, and an unlink of the one with a dot.
+				killAtFirstUnlink(t, victim.process.Process, victim.dir(j.Name))
 			}
-			check(t, <-committed)
+			if j.commit(); stage == "commit" {
+				if files := victim.committed(j.Name); len(files) != 1 {
+					t.Fatalf("the kill should come after the first of four files, and these are committed: %v", files)
+				}
+			}
 			var failedTries, arrived int
 			got, err := batchesOf(t.Context(), j.fetcher(func(c *fetcher.Config) {
 				c.OnFailure = func(f *fetcher.Failure) { t.Error(f) }
