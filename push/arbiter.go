@@ -22,6 +22,8 @@ type arbiter struct {
 	*ledger
 	// suspected has when each daemon last failed a writer or a reservation.
 	suspected map[string]time.Time
+	// fenced answers every call once it is set, so that no attempt is told that it has won.
+	fenced error
 }
 
 // daemons makes one call on each of several daemons at once, and returns the errors by host.
@@ -47,6 +49,9 @@ func (a *arbiter) answer(ctx context.Context, op pushwire.Op, c call) (out answe
 
 // dispatch, and all that it calls, require a.mu.
 func (a *arbiter) dispatch(ctx context.Context, op pushwire.Op, c call) (answer, error) {
+	if a.fenced != nil {
+		return answer{}, a.fenced
+	}
 	if op == opOpen {
 		if err := a.register(c); err != nil {
 			return answer{}, err
@@ -210,7 +215,7 @@ func (a *arbiter) remove(ctx context.Context, name string) error {
 	}
 	var failed map[string]error
 	a.unlocked(func() { failed = a.daemons.delete(ctx, hosts, target) })
-	if err := deposed(failed); err != nil {
+	if err := a.stepDown(failed); err != nil {
 		return err
 	}
 	if s != nil {
@@ -232,7 +237,7 @@ func (a *arbiter) commit(ctx context.Context, s *stage) (answer, error) {
 	}
 	winners := slices.Clone(s.winners)
 	files, failed := a.sealAll(ctx, s)
-	if err := deposed(failed); err != nil {
+	if err := a.stepDown(failed); err != nil {
 		return answer{}, err
 	}
 	if ctx.Err() != nil || !slices.Equal(winners, s.winners) {

@@ -1,6 +1,7 @@
 package push
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -37,7 +38,7 @@ func (a *arbiter) place(ctx context.Context, s *stage, ids []pushwire.LocationID
 		calls := reservations(placed, pushwire.Reserve{Target: pushwire.Target{Shuffle: s.Name, Epoch: a.epoch}, SplitSize: s.SplitSize})
 		var failed map[string]error
 		a.unlocked(func() { failed = a.daemons.reserve(ctx, calls) })
-		if err := deposed(failed); err != nil || s.generation != generation {
+		if err := a.stepDown(failed); err != nil || s.generation != generation {
 			return err
 		}
 		if len(failed) == 0 {
@@ -105,6 +106,12 @@ func deposed(failed map[string]error) error {
 		}
 	}
 	return nil
+}
+
+// stepDown returns an error from the first time that the daemons' answers show a later coordinator.
+func (a *arbiter) stepDown(failed map[string]error) error {
+	a.fenced = cmp.Or(a.fenced, deposed(failed))
+	return a.fenced
 }
 
 func sortedHosts(failed map[string]error) []string { return slices.Sorted(maps.Keys(failed)) }
