@@ -1,3 +1,4 @@
-// Package fuzz holds a fuzz target for each of the project's parsers. An
-// ordinary test run tries their seeds, and make fuzz searches further.
+// Package fuzz holds fuzz targets for the project's parsers. One that needs a
+// package's internals lies beside them. An ordinary test run tries the seeds,
+// and make fuzz searches further with every target.
 package fuzz
