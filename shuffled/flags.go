@@ -21,12 +21,11 @@ import (
 )
 
 type flags struct {
-	Dirs      []string `default:"${dirs}" placeholder:"DIR" help:"Local directories that hold map outputs, laid out as YARN's (default: ${default})."`
-	StateDir  string   `default:"${state}" placeholder:"DIR" help:"Directory for registrations and the admin socket (default: ${default})."`
-	Listen    string   `default:"127.0.0.1:13562" placeholder:"HOST:PORT" help:"Address for Hadoop's dialect; empty turns it off (default: ${default})."`
-	TezListen string   `placeholder:"HOST:PORT" help:"Address for Tez's dialect, usually on port 13563."`
-
-	SparkListen string `placeholder:"HOST:PORT" help:"Address for Spark's external shuffle service, usually on port 7337."`
+	Dirs        []string `default:"${dirs}" placeholder:"DIR" help:"Local directories that hold map outputs, laid out as YARN's (default: ${default})."`
+	StateDir    string   `default:"${state}" placeholder:"DIR" help:"Directory for registrations and the admin socket (default: ${default})."`
+	Listen      string   `default:"127.0.0.1:13562" placeholder:"HOST:PORT" help:"Address for Hadoop's dialect; empty turns it off (default: ${default})."`
+	TezListen   string   `placeholder:"HOST:PORT" help:"Address for Tez's dialect, usually on port 13563."`
+	SparkListen string   `placeholder:"HOST:PORT" help:"Address for Spark's external shuffle service, usually on port 7337."`
 
 	TLSCert       string `group:"Security" placeholder:"FILE" help:"PEM certificate chain. Turns on TLS; reloaded when it changes."`
 	TLSKey        string `group:"Security" placeholder:"FILE" help:"PEM private key of the certificate."`
@@ -99,8 +98,8 @@ func (f *flags) Validate() error {
 		return errors.New("--pprof needs --status-listen")
 	case f.MaxConnections < 0, f.MaxOpenFiles < 0:
 		return errors.New("--max-connections and --max-open-files cannot be negative")
-	case f.IdleTimeout == 0, f.StallTimeout == 0, f.IndexCache == 0:
-		return errors.New("--idle-timeout, --stall-timeout and --index-cache must be above zero")
+	case f.IdleTimeout == 0, f.StallTimeout == 0, f.IndexCache == 0, f.PushBuffer == 0:
+		return errors.New("--idle-timeout, --stall-timeout, --index-cache and --push-buffer must be above zero")
 	}
 	_, err := wire.NewSigner(f.HMACAlgorithm, nil)
 	return cmp.Or(err, f.validatePeers())

@@ -65,8 +65,8 @@ func runDaemon(ctx context.Context, f *flags, inherited *supervise.Inheritance, 
 	systemd := supervise.TakeNotifier(logger)
 	cfg := f.config()
 	cfg.Listener, cfg.TezListener = inherited.Listeners[hadoopSocket], inherited.Listeners[tezSocket]
-	cfg.SupervisorPID, cfg.Logger = inherited.SupervisorPID, logger
 	cfg.SparkListener = inherited.Listeners[sparkSocket]
+	cfg.SupervisorPID, cfg.Logger = inherited.SupervisorPID, logger
 	var err error
 	if cfg.Spark, err = f.sparkConfig(); err != nil {
 		return err

@@ -65,6 +65,7 @@ func TestTheCommandLineAnswersInOneLine(t *testing.T) {
 	}{
 		{"--version", "shuffled ", 0},
 		{"--idle-timeout 5", "5ms or 5s", 2},
+		{"--push-buffer 0", "above zero", 2},
 		{"--listen 13562", "HOST:PORT", 2},
 		{"--tls-cert c", "--tls-key", 2},
 		{"--hmac-algorithm rot13", "HmacSHA256", 2},
