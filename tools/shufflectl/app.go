@@ -14,7 +14,7 @@ import (
 type appCommand struct {
 	Add    appAddCommand    `cmd:"" help:"Register an application, or replace its user and secret."`
 	List   appListCommand   `cmd:"" help:"List the registered applications and their users."`
-	Remove appRemoveCommand `cmd:"" help:"Stop serving an application. Its files stay."`
+	Remove appRemoveCommand `cmd:"" help:"Stop serving an application. Its files stay, except pushed ones."`
 	Renew  appRenewCommand  `cmd:"" help:"Renew an application's lease."`
 	Delete appDeleteCommand `cmd:"" help:"Delete an application with its files, or one of its stages."`
 }

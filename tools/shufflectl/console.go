@@ -124,8 +124,6 @@ func (c *console) eraseProgress() {
 
 func isTerminal(file *os.File) bool { return term.IsTerminal(int(file.Fd())) }
 
-func mebibytes(bytes int64) string { return fmt.Sprintf("%.1f MiB", float64(bytes)/(1<<20)) }
-
 // count returns a number with its noun, as in "1 map" and "2 maps".
 func count[N int | int64](n N, noun string) string {
 	if n != 1 {

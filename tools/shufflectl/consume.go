@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/shuffle/shuffle/fetcher"
+	"github.com/shuffle/shuffle/internal/readable"
 	"github.com/shuffle/shuffle/internal/units"
 )
 
@@ -103,9 +104,9 @@ func (c *consumeFlags) print(ctx context.Context, console *console, f *fetcher.F
 }
 
 func describeFetch(p fetcher.Progress) string {
-	parts := []string{fmt.Sprintf("fetched %d of %s", p.TasksDone, count(p.Tasks, "map")), mebibytes(p.BytesReceived)}
+	parts := []string{fmt.Sprintf("fetched %d of %s", p.TasksDone, count(p.Tasks, "map")), readable.Bytes(p.BytesReceived)}
 	if p.DiskBytes > 0 {
-		parts = append(parts, mebibytes(p.DiskBytes)+" on disk")
+		parts = append(parts, readable.Bytes(p.DiskBytes)+" on disk")
 	}
 	return strings.Join(parts, ", ")
 }

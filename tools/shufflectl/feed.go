@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/internal/readable"
 	"github.com/shuffle/shuffle/internal/units"
 	"github.com/shuffle/shuffle/producer"
 )
@@ -131,12 +132,12 @@ func (t *writeTally) warn(console *console) {
 }
 
 func (t *writeTally) describe(total int64) string {
-	records, read := count(t.records.Load(), "record"), mebibytes(t.bytes.Load())
+	records, read := count(t.records.Load(), "record"), readable.Bytes(t.bytes.Load())
 	switch {
 	case t.finishing.Load():
 		return fmt.Sprintf("finishing %s, %s", records, read)
 	case total > 0:
-		return fmt.Sprintf("read %s, %s of %s", records, read, mebibytes(total))
+		return fmt.Sprintf("read %s, %s of %s", records, read, readable.Bytes(total))
 	default:
 		return fmt.Sprintf("read %s, %s", records, read)
 	}

@@ -71,8 +71,9 @@ func (l *inputList) add(mapID string, hosts []string) error {
 	}
 	input := &l.inputs[task]
 	for _, host := range hosts {
-		if host = strings.TrimSpace(host); !isAddress(host) {
-			return fmt.Errorf("%q is not a host and port, such as node1:13562 or [::1]:13562", host)
+		host = strings.TrimSpace(host)
+		if err := checkAddress(host); err != nil {
+			return err
 		}
 		if !slices.Contains(input.Hosts, host) {
 			input.Hosts = append(input.Hosts, host)
@@ -81,10 +82,13 @@ func (l *inputList) add(mapID string, hosts []string) error {
 	return nil
 }
 
-func isAddress(host string) bool {
+func checkAddress(host string) error {
 	name, digits, splitErr := net.SplitHostPort(host)
 	port, portErr := strconv.ParseUint(digits, 10, 16)
-	return splitErr == nil && portErr == nil && port > 0 && !strings.ContainsAny(name, "/ ")
+	if splitErr != nil || portErr != nil || port == 0 || strings.ContainsAny(name, "/ ") {
+		return fmt.Errorf("%q is not a host and port, such as node1:13562 or [::1]:13562", host)
+	}
+	return nil
 }
 
 func (l *inputList) read(src io.Reader) error {

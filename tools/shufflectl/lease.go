@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,8 +25,8 @@ type appFlags struct {
 
 func (f *appFlags) check() error {
 	for _, host := range f.Host {
-		if !isAddress(host) {
-			return fmt.Errorf("%q is not a host and port, such as node1:13562 or [::1]:13562", host)
+		if err := checkAddress(host); err != nil {
+			return err
 		}
 	}
 	switch {
@@ -33,10 +34,8 @@ func (f *appFlags) check() error {
 		return errors.New("--host is empty")
 	case (len(f.Host) == 0) != (f.SecretFile == ""):
 		return errors.New("--host and --secret-file go together")
-	case (f.TLSCert == "") != (f.TLSKey == ""):
-		return errors.New("--tls-cert and --tls-key go together")
 	}
-	return layout.CheckName("application id", f.Job)
+	return cmp.Or(f.tlsFlags.check(), layout.CheckName("application id", f.Job))
 }
 
 // each calls all the daemons at once, so one that is down holds up no other.
