@@ -30,6 +30,7 @@ type arbiter struct {
 type daemons interface {
 	reserve(ctx context.Context, calls map[string]pushwire.Reserve) map[string]error
 	// seal may stop waiting for the slowest once enough is true of the answers so far.
+	// A daemon with a disk that does not answer has both files and an error.
 	seal(ctx context.Context, hosts []string, target pushwire.Target, enough func(map[string][]pushwire.File) bool) (map[string][]pushwire.File, map[string]error)
 	delete(ctx context.Context, hosts []string, target pushwire.Target) map[string]error
 }
@@ -263,12 +264,14 @@ func (a *arbiter) sealAll(ctx context.Context, s *stage) (files map[string][]pus
 	target, hosts := pushwire.Target{Shuffle: s.Name, Epoch: a.epoch}, s.holders(a.hosts)
 	files = map[string][]pushwire.File{}
 	a.unlocked(func() {
-		for retry := newRetry(a.patience); ; hosts = sortedHosts(failed) {
+		ask := func(hosts []string) {
 			var more map[string][]pushwire.File
 			more, failed = a.daemons.seal(ctx, hosts, target, func(more map[string][]pushwire.File) bool { return enough(union(files, more)) })
-			if files = union(files, more); len(failed) == 0 || deposed(failed) != nil || enough(files) || !retry.pause(ctx) {
-				return
-			}
+			files = union(files, more)
+		}
+		ask(hosts) // However long that takes, it uses up no patience.
+		for retry := newRetry(a.patience); len(failed) > 0 && deposed(failed) == nil && !enough(files) && retry.pause(ctx); {
+			ask(sortedHosts(failed))
 		}
 	})
 	return files, failed

@@ -43,8 +43,8 @@ type CoordinatorConfig struct {
 	// Snapshot it is required: use the epoch of the master's election.
 	Epoch uint64
 
-	// Patience is how long a commit keeps asking a daemon whose silence would mean
-	// that data is lost. The default is 30 s.
+	// Patience is how long a commit keeps asking a daemon whose silence, or whose
+	// disk's, would mean that data is lost. The default is 30 s.
 	Patience time.Duration
 }
 

@@ -143,13 +143,15 @@ func (d remoteDaemons) seal(ctx context.Context, hosts []string, target pushwire
 		}
 	})
 	return files, onEach(hosts, func(host string) error {
-		var held []pushwire.File
-		err := d.caller.CallJSON(ctx, host, sealTimeout, pushwire.OpSeal, target, &held)
-		if err == nil {
-			mu.Lock()
-			defer mu.Unlock()
-			files[host] = held
+		var sealed pushwire.Sealed
+		if err := d.caller.CallJSON(ctx, host, sealTimeout, pushwire.OpSeal, target, &sealed); err != nil {
+			return err
 		}
-		return err
+		mu.Lock()
+		defer mu.Unlock()
+		if files[host] = sealed.Files; sealed.Unsure != "" {
+			return errors.New(sealed.Unsure)
+		}
+		return nil
 	})
 }

@@ -15,7 +15,7 @@ const (
 	OpPush Op = 1 + iota
 	// OpReserve takes a [Reserve].
 	OpReserve
-	// OpSeal takes a [Target], commits all its open locations, and returns every committed [File].
+	// OpSeal takes a [Target], commits all its open locations, and returns [Sealed].
 	OpSeal
 	// OpDelete takes a [Target], and deletes its files.
 	OpDelete
@@ -35,6 +35,13 @@ type Reserve struct {
 	Locations []LocationID `json:"locations"`
 	// SplitSize is the size of a soft split, and half that of a hard one.
 	SplitSize int64 `json:"split_size"`
+}
+
+// Sealed lists a shuffle's committed files.
+type Sealed struct {
+	Files []File `json:"files"`
+	// Unsure, if set, is why a disk may have more, which a later call could list.
+	Unsure string `json:"unsure,omitempty"`
 }
 
 // Status is what became of one pushed batch. Of two copies' statuses, the greater counts.

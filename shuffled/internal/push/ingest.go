@@ -5,6 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
 
 	"github.com/shuffle/shuffle/internal/pushwire"
 	"github.com/shuffle/shuffle/shuffled/control"
@@ -28,78 +31,114 @@ func (o *outcome) note(i int, status pushwire.Status, cause string) {
 
 // answerPush stores a push while the replica does. The whole of it is forwarded, whatever
 // becomes of each batch here: a copy may hold extras, but must lack nothing acknowledged.
-func (s *session) answerPush(t *tenant, body []byte) ([]byte, error) {
-	if err := s.push.Parse(body); err != nil {
+func (s *session) answerPush(t *tenant, in *frame, body []byte) ([]byte, error) {
+	if err := in.Parse(body); err != nil {
 		return nil, err
 	}
-	defer clear(s.push.Entries) // They would keep a large frame alive.
 	s.mu.Lock()
-	target, replicas := t.shuffles[s.push.Shuffle], t.replicas
+	target, replicas := t.shuffles[in.Shuffle], t.replicas
 	s.mu.Unlock()
 
 	var forwarded chan struct{}
 	var theirs []byte
 	var failure error
-	if s.origin == fromClient && s.push.Replica != "" {
+	if s.origin == fromClient && in.Replica != "" {
 		forwarded = make(chan struct{})
 		go func() {
 			defer close(forwarded)
-			theirs, failure = replicas.Call(s.life, s.push.Replica, replicaTimeout, pushwire.OpPush, body)
+			theirs, failure = replicas.Call(s.life, in.Replica, replicaTimeout, pushwire.OpPush, body)
 		}()
 	}
-	out := s.storeAll(target)
+	in.locations = target.find(in.locations[:0], in.Entries)
+	out := s.storeAll(t, in)
 	if forwarded != nil {
 		<-forwarded
-		s.addReplica(&out, theirs, failure)
+		s.addReplica(&out, in.Replica, theirs, failure)
 	}
 	return append(out.statuses, out.cause...), nil
 }
 
-func (s *session) storeAll(target *shuffle) outcome {
-	out := outcome{statuses: make([]byte, len(s.push.Entries))}
-	var batches, bytes int64
-	draining := s.draining()
-	for i, entry := range s.push.Entries {
-		status, cause := s.storeOne(target.find(entry.Location), entry.Batch, draining)
-		if out.note(i, status, cause); status <= pushwire.SoftSplit {
-			batches, bytes = batches+1, bytes+int64(len(entry.Batch))
+// storeAll stores a frame's batches, on all their disks at once.
+func (f *Frontend) storeAll(t *tenant, in *frame) outcome {
+	var mu sync.Mutex
+	out := outcome{statuses: make([]byte, len(in.Entries))}
+	for i, l := range in.locations {
+		if l == nil {
+			out.note(i, pushwire.HardSplit, errClosed.Error())
 		}
 	}
-	s.batches.Add(batches)
-	s.bytes.Add(bytes)
+	_ = f.onEachDisk(func(d *disk) error { // The statuses say what failed.
+		if !slices.ContainsFunc(in.locations, d.holds) {
+			return nil
+		}
+		stored, err := f.storeOn(d, t, in)
+		mu.Lock()
+		defer mu.Unlock()
+		for i, l := range in.locations {
+			if d.holds(l) && err != nil {
+				out.note(i, pushwire.HardSplit, err.Error())
+			} else if d.holds(l) {
+				out.note(i, pushwire.Status(stored.statuses[i]), stored.cause)
+			}
+		}
+		return nil
+	})
 	return out
 }
 
-func (s *session) storeOne(l *location, batch []byte, draining bool) (_ pushwire.Status, cause string) {
-	if draining {
-		return pushwire.HardSplit, errDraining.Error()
+// storeOn stores the batches that belong on one disk. After an error they must all be sent again.
+func (f *Frontend) storeOn(d *disk, t *tenant, in *frame) (*outcome, error) {
+	if f.draining() {
+		return nil, errDraining
 	}
-	if l == nil {
-		return pushwire.HardSplit, errClosed.Error()
+	if err := d.refusal(); err != nil {
+		return nil, err
 	}
-	if disk := l.path.Disk.Status(); disk.State != control.DiskOK {
-		return pushwire.HardSplit, disk.Path + ": " + disk.Cause
+	out := &outcome{statuses: make([]byte, len(in.Entries))}
+	err := d.await(writePatience, func(steps *atomic.Int64) error {
+		var batches, bytes int64
+		for i, l := range in.locations {
+			if d.holds(l) {
+				status, cause := f.storeOne(l, in.Entries[i].Batch)
+				if out.note(i, status, cause); status <= pushwire.SoftSplit {
+					batches, bytes = batches+1, bytes+int64(len(in.Entries[i].Batch))
+				}
+				steps.Add(1)
+			}
+		}
+		f.batches.Add(batches)
+		f.bytes.Add(bytes)
+		return nil
+	})
+	if err != nil {
+		in.leftBehind.Store(true)
+		f.fail(observe.KindDisk, control.Failure{App: t.id, Map: in.Shuffle, Cause: err.Error()})
+		return nil, err
 	}
-	size, err := l.append(batch)
-	switch s.check(l, err); {
-	case errors.Is(err, errClosed):
-		return pushwire.HardSplit, err.Error()
-	case err != nil:
-		return pushwire.Failed, err.Error()
-	case size >= l.splitSize:
+	return out, nil
+}
+
+func (f *Frontend) storeOne(l *location, batch []byte) (_ pushwire.Status, cause string) {
+	switch size, err := l.append(batch); {
+	case err == nil && size < l.splitSize:
+		return pushwire.Stored, ""
+	case err == nil:
 		return pushwire.SoftSplit, ""
+	case f.check(l, err) != nil, errors.Is(err, errClosed):
+		return pushwire.HardSplit, err.Error()
+	default:
+		return pushwire.Failed, err.Error()
 	}
-	return pushwire.Stored, ""
 }
 
 // addReplica makes each status the worse of the two copies'.
-func (s *session) addReplica(out *outcome, theirs []byte, err error) {
+func (s *session) addReplica(out *outcome, replica string, theirs []byte, err error) {
 	entries := len(out.statuses)
 	if err == nil && len(theirs) < entries {
 		err = errors.New("its answer lacks some batches' statuses")
 	}
 	if err != nil {
-		err = fmt.Errorf("replica %s: %w", s.push.Replica, err)
+		err = fmt.Errorf("replica %s: %w", replica, err)
 		s.report(observe.KindReplica, err)
 		cause := err.Error()
 		for i := range entries {
@@ -107,7 +146,7 @@ func (s *session) addReplica(out *outcome, theirs []byte, err error) {
 		}
 		return
 	}
-	cause := fmt.Sprintf("replica %s: %s", s.push.Replica, theirs[entries:])
+	cause := fmt.Sprintf("replica %s: %s", replica, theirs[entries:])
 	for i, status := range theirs[:entries] {
 		out.note(i, min(pushwire.Status(status), pushwire.ReplicaFailed), cause)
 	}

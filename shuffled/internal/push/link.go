@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/shuffle/shuffle/internal/pushwire"
@@ -27,8 +28,12 @@ const (
 
 // frame is the memory of one call, so that an idle link has none.
 type frame struct {
-	bytes   []byte
-	entries []pushwire.Entry
+	bytes []byte
+	pushwire.Push
+	// locations has each entry's, or nil if that is not open.
+	locations []*location
+	// leftBehind says that a write to a hung disk still has the frame, which so cannot be used again.
+	leftBehind atomic.Bool
 }
 
 var frames = sync.Pool{New: func() any { return &frame{bytes: make([]byte, pooledFrame)} }}
@@ -46,7 +51,6 @@ type session struct {
 	link   *pushwire.Link
 	origin origin
 	app    *apps.App
-	push   pushwire.Push
 }
 
 // serveLink answers calls until the link ends. Admitted, unless nil, is told whose link it is.
@@ -106,16 +110,16 @@ func (s *session) serveCall(state activity) error {
 	if op != pushwire.OpPush {
 		from = fromCoordinator
 	}
-	buffer, free, err := s.roomFor(t.shares[from], pushwire.BufferSize(size))
+	in, free, err := s.roomFor(t.shares[from], pushwire.BufferSize(size))
 	if err != nil {
 		return err
 	}
 	answer, refusal, err := func() (answer []byte, refusal, err error) {
 		defer free()
 		_ = s.conn.SetReadDeadline(time.Now().Add(stepTimeout))
-		body, err := s.link.Body(buffer, size)
+		body, err := s.link.Body(in.bytes, size)
 		if err == nil {
-			answer, refusal = s.answer(t, op, body)
+			answer, refusal = s.answer(t, op, in, body)
 		}
 		return answer, refusal, err
 	}()
@@ -130,7 +134,7 @@ func (s *session) serveCall(state activity) error {
 }
 
 // roomFor waits for memory. Meanwhile the frame stays in the socket, which is the back-pressure.
-func (s *session) roomFor(own *share, size int) (buffer []byte, free func(), err error) {
+func (s *session) roomFor(own *share, size int) (_ *frame, free func(), _ error) {
 	ctx, cancel := context.WithTimeout(s.life, stepTimeout)
 	defer cancel()
 	claim, err := own.take(ctx, size)
@@ -138,23 +142,20 @@ func (s *session) roomFor(own *share, size int) (buffer []byte, free func(), err
 		return nil, nil, err
 	}
 	if size > pooledFrame {
-		return make([]byte, size), func() {
-			s.push.Entries = nil
-			claim.release()
-		}, nil
+		return &frame{bytes: make([]byte, size)}, claim.release, nil
 	}
 	pooled := frames.Get().(*frame)
-	s.push.Entries = pooled.entries
-	return pooled.bytes, func() {
-		pooled.entries, s.push.Entries = s.push.Entries, nil
-		frames.Put(pooled)
+	return pooled, func() {
+		if !pooled.leftBehind.Load() {
+			frames.Put(pooled)
+		}
 		claim.release()
 	}, nil
 }
 
-func (s *session) answer(t *tenant, op pushwire.Op, body []byte) ([]byte, error) {
+func (s *session) answer(t *tenant, op pushwire.Op, in *frame, body []byte) ([]byte, error) {
 	if op == pushwire.OpPush {
-		return s.answerPush(t, body)
+		return s.answerPush(t, in, body)
 	}
 	var call pushwire.Reserve // The others take only its target.
 	switch err := json.Unmarshal(body, &call); {
@@ -163,11 +164,11 @@ func (s *session) answer(t *tenant, op pushwire.Op, body []byte) ([]byte, error)
 	case op == pushwire.OpDelete && err == nil:
 		return nil, s.deleteShuffle(t, call.Target)
 	case op == pushwire.OpSeal && err == nil:
-		files, err := s.sealShuffle(t, call.Target)
+		sealed, err := s.sealShuffle(t, call.Target)
 		if err != nil {
 			return nil, err
 		}
-		return json.Marshal(files)
+		return json.Marshal(sealed)
 	default:
 		return nil, fmt.Errorf("call %d: %w", op, cmp.Or(err, errors.ErrUnsupported))
 	}

@@ -28,7 +28,12 @@ type node struct {
 	dir string
 }
 
-func withNode(t *testing.T, test func(*node)) {
+const diskTimeout = 30 * time.Second
+
+func withNode(t *testing.T, test func(*node)) { withDisks(t, 1, test) }
+
+// withDisks gives each disk one turn.
+func withDisks(t *testing.T, disks int, test func(*node)) {
 	synctest.Test(t, func(t *testing.T) {
 		logger, dir := slog.New(slog.DiscardHandler), t.TempDir()
 		db, err := state.Open(dir + "/state")
@@ -36,10 +41,11 @@ func withNode(t *testing.T, test func(*node)) {
 		t.Cleanup(func() { db.Close() })
 		registry, err := apps.Load(db, "", func(*apps.App) {})
 		testrig.Check(t, err)
-		files, err := store.Open(store.Config{Dirs: []string{dir + "/data"}, CacheBytes: 1 << 20, MaxOpenFiles: 64, Logger: logger})
+		dirs := []string{dir + "/data", dir + "/more"}[:disks]
+		files, err := store.Open(store.Config{Dirs: dirs, CacheBytes: 1 << 20, MaxOpenFiles: 2 * disks, Logger: logger})
 		testrig.Check(t, err)
 		t.Cleanup(files.Close)
-		files.Watch(store.WatchConfig{Interval: time.Second, Timeout: time.Minute, Changed: func(control.DiskStatus) {}})
+		files.Watch(store.WatchConfig{Interval: time.Hour, Timeout: diskTimeout, Changed: func(control.DiskStatus) {}})
 		n := &node{t: t, dir: dir + "/data"}
 		n.start(Config{Apps: registry, Store: files, Failures: observe.NewFailures(logger), BufferBytes: 1 << 20, IdleTimeout: time.Hour})
 		test(n)
@@ -84,7 +90,12 @@ func (n *node) connect(app string) *client {
 
 func (c *client) ask(op pushwire.Op) []byte {
 	c.t.Helper()
-	body, err := json.Marshal(pushwire.Reserve{Target: pushwire.Target{Shuffle: "s"}, Locations: make([]pushwire.LocationID, 1), SplitSize: 1 << 30})
+	return c.askWith(op, pushwire.Reserve{Target: pushwire.Target{Shuffle: "s"}, Locations: make([]pushwire.LocationID, 1), SplitSize: 1 << 30})
+}
+
+func (c *client) askWith(op pushwire.Op, call any) []byte {
+	c.t.Helper()
+	body, err := json.Marshal(call)
 	testrig.Check(c.t, err)
 	answer, err := c.Call(op, body)
 	testrig.Check(c.t, err)
@@ -115,7 +126,9 @@ func (c *client) expectCommitted(want string) {
 }
 
 // oneBatch is the answer to a seal after a push of 100 bytes.
-const oneBatch = `[{"id":"0-0-0-0","size":136}]`
+const oneBatch = `{"files":[{"id":"0-0-0-0","size":136}]}`
+
+const noFiles = `{"files":null}`
 
 // stall takes all the memory that an application's pushes can have, with frames that never arrive.
 func (n *node) stall(app string) {
@@ -185,11 +198,11 @@ func TestALocationThatHasHadDataIsNeverOpenedAgain(t *testing.T) {
 		"killed after a write": {func(n *node, c *client) {
 			c.push(writeThrough, pushwire.Stored)
 			n.start(n.cfg)
-		}, "null"},
+		}, noFiles},
 		"lost to a failed write": {func(n *node, c *client) {
 			testrig.Check(n.t, os.RemoveAll(n.dir+"/usercache"))
 			c.push(writeThrough, pushwire.Failed)
-		}, "null"},
+		}, noFiles},
 	} {
 		t.Run(name, func(t *testing.T) {
 			withNode(t, func(n *node) {

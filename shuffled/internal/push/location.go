@@ -26,6 +26,7 @@ var errClosed = errors.New("the location is committed or was never reserved, per
 type location struct {
 	shuffle   *shuffle
 	id        pushwire.LocationID
+	disk      *disk
 	path      store.Path
 	splitSize int64
 	pool      *pagePool
@@ -38,21 +39,21 @@ type location struct {
 	// tail is what is left of the last page.
 	tail []byte
 	// grown says that a batch has come since the last look.
-	grown, closed bool
+	grown bool
+	// used says that it has had data, and created that its file is there.
+	used, created, closed bool
 }
 
-// append returns the location's size with the batch. After any error the location is closed.
+// append returns the location's size with the batch. After an error the location is
+// closed, unless the disk was not even tried.
 func (l *location) append(batch []byte) (size int64, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.closed {
 		return 0, errClosed
 	}
-	l.grown = true
-	if len(batch) < writeThrough {
-		batch = l.buffer(batch)
-	}
-	if len(batch) > 0 {
+	l.grown, l.used = true, true
+	if len(batch) >= writeThrough || !l.buffer(batch) {
 		err = l.flush(batch)
 	}
 	size = l.written + int64(l.buffered)
@@ -62,23 +63,24 @@ func (l *location) append(batch []byte) (size int64, err error) {
 	return size, err
 }
 
-// buffer takes as much of a batch as it gets pages for, and returns the rest.
-func (l *location) buffer(batch []byte) (rest []byte) {
-	for len(batch) > 0 {
-		if len(l.tail) == 0 {
-			if l.tail = l.pool.get(len(l.pages)); l.tail == nil {
-				break
-			}
-			l.pages = append(l.pages, l.tail)
+// buffer takes a whole batch, or reports that it got no pages for it.
+func (l *location) buffer(batch []byte) bool {
+	next := len(l.pages)
+	if lacking := len(batch) - len(l.tail); lacking > 0 {
+		if l.pages = l.pool.grow(l.pages, (lacking+pageSize-1)/pageSize); len(l.pages) == next {
+			return false
 		}
-		n := copy(l.tail, batch)
-		l.buffered, l.tail, batch = l.buffered+n, l.tail[n:], batch[n:]
 	}
-	return batch
+	l.buffered += len(batch)
+	for ; len(batch) > len(l.tail); next++ {
+		batch, l.tail = batch[copy(l.tail, batch):], l.pages[next]
+	}
+	l.tail = l.tail[copy(l.tail, batch):]
+	return true
 }
 
-// flush writes the buffer, and then a batch or the rest of one. If that fails, acknowledged batches
-// are gone, so the file goes too and this copy can never commit.
+// flush writes the buffer, and then a batch. If that fails, acknowledged batches are gone, so the
+// file goes too and this copy can never commit. A disk that takes no calls has lost nothing yet.
 func (l *location) flush(batch []byte) (err error) {
 	size := l.buffered + len(batch)
 	if size == 0 {
@@ -87,13 +89,19 @@ func (l *location) flush(batch []byte) (err error) {
 	pieces := make([][]byte, 0, len(l.pages)+2)
 	if l.written == 0 {
 		pieces, size = append(pieces, []byte(fileHeader)), size+len(fileHeader)
+	}
+	if !l.created {
 		err = l.path.CreateEmpty()
+		l.created = err == nil
 	}
 	for i, p := range l.pages {
 		pieces = append(pieces, p[:min(pageSize, l.buffered-i*pageSize)])
 	}
 	if err == nil {
 		err = l.path.Append(l.shuffle.tenant.id, append(pieces, batch))
+	}
+	if store.Untried(err) {
+		return err
 	}
 	l.written += int64(size)
 	if l.release(); err != nil {
@@ -134,7 +142,9 @@ func (l *location) commit() error {
 	}
 	if l.written > 0 {
 		if err := l.path.Publish(l.id.String(), l.written); err != nil {
-			l.discard()
+			if !store.Untried(err) {
+				l.discard()
+			}
 			return err
 		}
 	}

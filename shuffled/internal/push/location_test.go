@@ -38,16 +38,16 @@ func newRig(t *testing.T) *rig {
 func (r *rig) reserved(partition uint32) *location {
 	id := pushwire.LocationID{Partition: partition}
 	testrig.Check(r.t, r.reserve(r.tenant, pushwire.Reserve{Target: r.target, Locations: []pushwire.LocationID{id}, SplitSize: 1 << 30}))
-	return r.tenant.shuffles["s"].find(id)
+	return r.tenant.shuffles["s"].open[id]
 }
 
 // commit returns the batches of each committed location.
 func (r *rig) commit() map[uint32][]byte {
-	files, err := r.sealShuffle(r.tenant, r.target)
+	sealed, err := r.sealShuffle(r.tenant, r.target)
 	testrig.Check(r.t, err)
 	contents := map[uint32][]byte{}
-	for _, file := range files {
-		data, err := os.ReadFile(r.tenant.shuffles["s"].dir(r.cfg.Store.Disks()[0]).Join(file.ID.String()).String())
+	for _, file := range sealed.Files {
+		data, err := os.ReadFile(r.tenant.shuffles["s"].dir(r.disks[0]).Join(file.ID.String()).String())
 		testrig.Check(r.t, err)
 		if contents[file.ID.Partition] = data[len(fileHeader):]; file.Size != int64(len(data)-len(fileHeader)) {
 			r.t.Errorf("%v is said to have %d bytes", file.ID, file.Size)
@@ -61,12 +61,12 @@ func (r *rig) commit() map[uint32][]byte {
 
 func TestAPushThatIsPausedAfterItsLookupIsRefusedOnceTheFileIsCommitted(t *testing.T) {
 	r := newRig(t)
-	l, s := r.reserved(0), &session{Frontend: r.Frontend}
-	if status, cause := s.storeOne(l, []byte("in time"), false); status != pushwire.Stored {
+	l := r.reserved(0)
+	if status, cause := r.storeOne(l, []byte("in time")); status != pushwire.Stored {
 		t.Fatal(cause)
 	}
 	r.commit()
-	if status, _ := s.storeOne(l, []byte("late"), false); status != pushwire.HardSplit || string(r.commit()[0]) != "in time" {
+	if status, _ := r.storeOne(l, []byte("late")); status != pushwire.HardSplit || string(r.commit()[0]) != "in time" {
 		t.Errorf("the late push has status %d, and the file %q", status, r.commit()[0])
 	}
 }
@@ -139,12 +139,12 @@ func TestTheWorseOfTwoCopiesStatusesCounts(t *testing.T) {
 	conn, _ := net.Pipe()
 	s := &session{Frontend: newRig(t).Frontend, conn: conn}
 	out := outcome{statuses: []byte{stored, soft, hard, hard, failed, stored}}
-	s.addReplica(&out, []byte{soft, hard, stored, failed, hard, unknown}, nil)
+	s.addReplica(&out, "r", []byte{soft, hard, stored, failed, hard, unknown}, nil)
 	if want := []byte{soft, hard, hard, replicaFailed, failed, replicaFailed}; !bytes.Equal(out.statuses, want) {
 		t.Errorf("got %v, want %v", out.statuses, want)
 	}
 	out = outcome{statuses: []byte{stored, hard}}
-	if s.addReplica(&out, []byte{stored}, nil); !bytes.Equal(out.statuses, []byte{replicaFailed, replicaFailed}) {
+	if s.addReplica(&out, "r", []byte{stored}, nil); !bytes.Equal(out.statuses, []byte{replicaFailed, replicaFailed}) {
 		t.Errorf("a short answer gives %v", out.statuses)
 	}
 }

@@ -29,23 +29,23 @@ type pagePool struct {
 	holders int
 }
 
-// get returns a page for a location that has some already, or nil if that should write them out.
-func (p *pagePool) get(has int) page {
+// grow adds to a location's pages, or adds none if it should write them out.
+func (p *pagePool) grow(pages []page, more int) []page {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.slab == nil {
 		p.allocate()
 	}
 	// Buffers are half full on average, so each may grow to nearly twice its share.
-	if len(p.free) == 0 || has >= mostPages || has*p.holders > p.limit*7/4 {
-		return nil
+	has, left := len(pages), len(p.free)-more
+	if left < 0 || has+more > mostPages || has*p.holders > p.limit*7/4 {
+		return pages
 	}
 	if has == 0 {
 		p.holders++
 	}
-	got := p.free[len(p.free)-1]
-	p.free = p.free[:len(p.free)-1]
-	return got
+	pages, p.free = append(pages, p.free[left:]...), p.free[:left]
+	return pages
 }
 
 func (p *pagePool) allocate() {

@@ -42,6 +42,7 @@ type Config struct {
 // Frontend is safe for concurrent use.
 type Frontend struct {
 	cfg   Config
+	disks []*disk
 	pages pagePool
 	// intake bounds the frames being handled, for each origin.
 	intake [origins]intake
@@ -64,6 +65,9 @@ type Frontend struct {
 // New returns a front end, which holds nothing until a coordinator reserves a location.
 func New(cfg Config) *Frontend {
 	f := &Frontend{cfg: cfg, tenants: map[string]*tenant{}}
+	for _, d := range cfg.Store.Disks() {
+		f.disks = append(f.disks, &disk{Disk: d})
+	}
 	f.pages.limit = int(cfg.BufferBytes / pageSize)
 	f.life, f.stop = context.WithCancel(context.Background())
 	if cfg.Cluster != nil {
@@ -149,7 +153,12 @@ func (f *Frontend) tidy() {
 	defer f.pages.shrink()
 	f.surveyed.Store(nil)
 	// Buffers that no longer grow would leave less for those that do.
-	f.onEachDisk(f.writableLocations(), func(l *location) { f.check(l, l.flushIfIdle()) })
+	f.onLocations(f.writableLocations(), writePatience, func(l *location) error {
+		if err := l.disk.trouble(); err != nil {
+			return err
+		}
+		return f.check(l, l.flushIfIdle())
+	})
 }
 
 func (f *Frontend) registered(t *tenant) bool {
@@ -172,7 +181,7 @@ func (f *Frontend) departed() (gone []*tenant) {
 		}
 	}
 	f.mu.Unlock()
-	f.onEachDisk(open, (*location).abandon)
+	f.abandon(open)
 	return gone
 }
 
@@ -190,12 +199,7 @@ func (f *Frontend) openLocations() (open []*location) {
 // writableLocations leaves out those on a disk that is failing. A write would lose
 // their buffers, or hang, and the disk may be back before the commit.
 func (f *Frontend) writableLocations() []*location {
-	return slices.DeleteFunc(f.openLocations(), func(l *location) bool { return !works(l.path.Disk) })
-}
-
-func works(disk *store.Disk) bool {
-	state := disk.Status().State
-	return state == control.DiskOK || state == control.DiskFull
+	return slices.DeleteFunc(f.openLocations(), func(l *location) bool { return l.disk.trouble() != nil || l.disk.overdue.Load() > 0 })
 }
 
 // Stop ends the waits for memory and for replicas, so that the links can be cut.
@@ -204,7 +208,7 @@ func (f *Frontend) Stop() { f.stop() }
 // Close commits every open location, so that a restart loses nothing that was
 // acknowledged. It comes after Stop, and before the store is closed.
 func (f *Frontend) Close() {
-	f.onEachDisk(f.openLocations(), f.seal)
+	f.onLocations(f.openLocations(), commitPatience, f.seal)
 	f.deleteDeparted()
 	f.pages.shrink()
 	f.mu.Lock()
@@ -214,40 +218,40 @@ func (f *Frontend) Close() {
 	}
 }
 
-// onEachDisk works through locations, on all disks at once, and leaves behind a disk that hangs.
-func (f *Frontend) onEachDisk(locations []*location, do func(*location)) {
-	byDisk := map[*store.Disk][]*location{}
-	for _, l := range locations {
-		byDisk[l.path.Disk] = append(byDisk[l.path.Disk], l)
-	}
-	var disks sync.WaitGroup
-	for disk, its := range byDisk {
-		disks.Go(func() {
-			_ = disk.Await(func() error { // The disk's own report says that it hangs.
-				for _, l := range its {
-					do(l)
-				}
-				return nil
-			})
-		})
-	}
-	disks.Wait()
-}
-
 func (f *Frontend) fail(kind observe.Kind, failure control.Failure) {
 	f.errors.Add(kind)
 	failure.Source, failure.Kind = Protocol, string(kind)
 	f.cfg.Failures.Report("request failed", failure)
 }
 
-// check reports the failure of a location's disk.
-func (f *Frontend) check(l *location, err error) {
+// check reports a copy that a write has lost. It returns only an error that has
+// lost nothing, and that says that the disk takes no calls for now.
+func (f *Frontend) check(l *location, err error) error {
+	if store.Untried(err) {
+		return err
+	}
 	if err != nil && !errors.Is(err, errClosed) {
 		f.fail(observe.KindDisk, control.Failure{App: l.shuffle.tenant.id, Map: l.shuffle.name + "/" + l.id.String(), Cause: "this copy is lost: " + err.Error()})
 	}
+	return nil
 }
 
-func (f *Frontend) seal(l *location) { f.check(l, l.seal()) }
+func (f *Frontend) seal(l *location) error { return f.check(l, l.seal()) }
+
+// sealUnlessTroubled keeps a location open while its disk may yet come back.
+func (f *Frontend) sealUnlessTroubled(l *location) error {
+	if err := l.disk.trouble(); err != nil {
+		return err
+	}
+	return f.seal(l)
+}
+
+func (f *Frontend) abandon(locations []*location) {
+	f.onLocations(locations, writePatience, func(l *location) error {
+		l.abandon()
+		return nil
+	})
+}
 
 // Status returns the counters, and whether the front end has ever been used.
 // Segments are the batches that were stored, and the bytes count both ways.

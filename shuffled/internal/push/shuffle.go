@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/shuffle/shuffle/internal/layout"
 	"github.com/shuffle/shuffle/internal/pushwire"
@@ -19,10 +20,7 @@ import (
 // The most that one application can have on a daemon. A location takes about 400 bytes.
 const maxOpenLocations, maxShuffles = 1 << 19, 1 << 16
 
-var (
-	errDraining = errors.New("the daemon is draining")
-	errNoRoom   = errors.New("every disk is sick or below its reserve")
-)
+var errDraining = errors.New("the daemon is draining")
 
 // shuffle is the open locations of one shuffle. The committed ones are just files.
 type shuffle struct {
@@ -36,21 +34,24 @@ type shuffle struct {
 	// spent has the locations that have had data. Opened again, one would commit without
 	// some that was acknowledged. Those from before a restart are on the disks in recalled.
 	spent    map[pushwire.LocationID]bool
-	recalled map[*store.Disk]bool
+	recalled map[*disk]bool
 }
 
-func (s *shuffle) dir(disk *store.Disk) store.Path {
-	return store.Path{Disk: disk, Name: s.tenant.dir + "/" + filesDir + "/" + s.name}
+func (s *shuffle) dir(d *disk) store.Path {
+	return store.Path{Disk: d.Disk, Name: s.tenant.dir + "/" + filesDir + "/" + s.name}
 }
 
-// find may be called on nil.
-func (s *shuffle) find(id pushwire.LocationID) *location {
+// find appends each entry's location, or nil. It may be called on nil.
+func (s *shuffle) find(found []*location, entries []pushwire.Entry) []*location {
 	if s == nil {
-		return nil
+		return append(found, make([]*location, len(entries))...)
 	}
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	return s.open[id]
+	for _, entry := range entries {
+		found = append(found, s.open[entry.Location])
+	}
+	return found
 }
 
 func (s *shuffle) locations() []*location {
@@ -63,7 +64,7 @@ func (s *shuffle) locations() []*location {
 func (s *shuffle) forget(id pushwire.LocationID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.open[id].written > 0 {
+	if s.open[id].used {
 		s.spent[id] = true
 	}
 	delete(s.open, id)
@@ -71,14 +72,14 @@ func (s *shuffle) forget(id pushwire.LocationID) {
 }
 
 // recall notes the files that are on a disk already, committed or not.
-func (s *shuffle) recall(disk *store.Disk) error {
+func (s *shuffle) recall(d *disk) error {
 	s.mu.RLock()
-	done := s.recalled[disk]
+	done := s.recalled[d]
 	s.mu.RUnlock()
 	if done {
 		return nil
 	}
-	names, err := s.dir(disk).List()
+	names, err := s.dir(d).List()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, name := range names {
@@ -87,27 +88,37 @@ func (s *shuffle) recall(disk *store.Disk) error {
 			s.spent[id] = true
 		}
 	}
-	s.recalled[disk] = err == nil
+	s.recalled[d] = err == nil
 	return err
 }
 
-// prepare returns the directories in which new locations can go.
-func (s *shuffle) prepare(disks []*store.Disk) (dirs []store.Path, err error) {
-	err = errNoRoom
-	for _, disk := range disks {
-		switch disk.Status().State {
-		case control.DiskOK:
-			if err = disk.Await(func() error { return cmp.Or(s.dir(disk).MakeDirs(), s.recall(disk)) }); err == nil {
-				dirs = append(dirs, s.dir(disk))
-			}
-		case control.DiskFull:
-			_ = disk.Await(func() error { return s.recall(disk) }) // It may never have had the directory.
+// prepare returns the disks on which new locations can go.
+func (f *Frontend) prepare(s *shuffle) (ready []*disk, _ error) {
+	var mu sync.Mutex
+	err := f.onEachDisk(func(d *disk) error {
+		refusal := d.refusal()
+		if d.trouble() != nil || d.overdue.Load() > 0 {
+			return cmp.Or(refusal, errOverdue)
 		}
+		err := d.await(reservePatience, func(*atomic.Int64) error {
+			if refusal != nil { // It is full, and may have files from before.
+				return cmp.Or(refusal, s.recall(d))
+			}
+			return cmp.Or(s.dir(d).MakeDirs(), s.recall(d))
+		})
+		if err == nil {
+			mu.Lock()
+			defer mu.Unlock()
+			ready = append(ready, d)
+		}
+		return err
+	})
+	if len(ready) == 0 {
+		return nil, fmt.Errorf("no disk takes new data: %w", err)
 	}
-	if len(dirs) == 0 {
-		return nil, err
-	}
-	return dirs, nil
+	// A fixed order keeps the turns even.
+	slices.SortFunc(ready, func(a, b *disk) int { return cmp.Compare(a.Path(), b.Path()) })
+	return ready, nil
 }
 
 // shuffleFor returns the shuffle that a coordinator names, unless a later one has.
@@ -124,7 +135,7 @@ func (f *Frontend) shuffleFor(t *tenant, target pushwire.Target) (*shuffle, erro
 	case s == nil:
 		s = &shuffle{
 			tenant: t, name: target.Shuffle,
-			open: map[pushwire.LocationID]*location{}, spent: map[pushwire.LocationID]bool{}, recalled: map[*store.Disk]bool{},
+			open: map[pushwire.LocationID]*location{}, spent: map[pushwire.LocationID]bool{}, recalled: map[*disk]bool{},
 		}
 		t.shuffles[s.name] = s
 	case target.Epoch < s.epoch:
@@ -147,7 +158,7 @@ func (f *Frontend) reserve(t *tenant, call pushwire.Reserve) error {
 	case t.open.Load()+int64(len(call.Locations)) > maxOpenLocations:
 		return fmt.Errorf("the application would have over %d open locations, which is the limit", maxOpenLocations)
 	}
-	dirs, err := s.prepare(f.cfg.Store.Disks())
+	disks, err := f.prepare(s)
 	if err != nil {
 		return err
 	}
@@ -155,8 +166,8 @@ func (f *Frontend) reserve(t *tenant, call pushwire.Reserve) error {
 	defer s.mu.Unlock()
 	for _, id := range call.Locations {
 		if s.open[id] == nil && !s.spent[id] {
-			dir := dirs[f.nextDisk.Add(1)%uint32(len(dirs))]
-			s.open[id] = &location{shuffle: s, id: id, path: dir.Join("." + id.String()), splitSize: call.SplitSize, pool: &f.pages}
+			d := disks[f.nextDisk.Add(1)%uint32(len(disks))]
+			s.open[id] = &location{shuffle: s, id: id, disk: d, path: s.dir(d).Join("." + id.String()), splitSize: call.SplitSize, pool: &f.pages}
 			t.open.Add(1)
 		}
 	}
@@ -165,26 +176,38 @@ func (f *Frontend) reserve(t *tenant, call pushwire.Reserve) error {
 
 // sealShuffle answers from the directories alone. So it can be repeated, after a
 // restart too, and a location that it knows nothing of is absent rather than empty.
-func (f *Frontend) sealShuffle(t *tenant, target pushwire.Target) ([]pushwire.File, error) {
+func (f *Frontend) sealShuffle(t *tenant, target pushwire.Target) (answer pushwire.Sealed, _ error) {
 	s, err := f.shuffleFor(t, target)
+	if err != nil {
+		return answer, err
+	}
+	var mu sync.Mutex
+	open := s.locations()
+	err = f.onEachDisk(func(d *disk) error {
+		unsealed := d.each(open, commitPatience, f.sealUnlessTroubled)
+		files, unlisted := s.committedOn(d)
+		mu.Lock()
+		defer mu.Unlock()
+		answer.Files = append(answer.Files, files...)
+		return cmp.Or(unsealed, unlisted, d.trouble())
+	})
+	if err != nil { // The other disks' files still count.
+		f.fail(observe.KindDisk, control.Failure{App: t.id, Map: s.name, Cause: err.Error()})
+		answer.Unsure = err.Error()
+	}
+	return answer, nil
+}
+
+func (s *shuffle) committedOn(d *disk) ([]pushwire.File, error) {
+	var files []pushwire.File
+	err := d.await(d.listPatience(), func(*atomic.Int64) (err error) {
+		files, err = committedIn(s.dir(d))
+		return err
+	})
 	if err != nil {
 		return nil, err
 	}
-	f.onEachDisk(s.locations(), f.seal)
-	var all []pushwire.File
-	for _, disk := range f.cfg.Store.Disks() {
-		var files []pushwire.File
-		err := disk.Await(func() (err error) {
-			files, err = committedIn(s.dir(disk))
-			return err
-		})
-		if err != nil { // The other disks' files still count.
-			f.fail(observe.KindDisk, control.Failure{App: t.id, Map: s.name, Cause: err.Error()})
-			continue
-		}
-		all = append(all, files...)
-	}
-	return all, nil
+	return files, nil
 }
 
 func committedIn(dir store.Path) (files []pushwire.File, err error) {
@@ -206,6 +229,6 @@ func (f *Frontend) deleteShuffle(t *tenant, target pushwire.Target) error {
 	f.mu.Lock()
 	delete(t.shuffles, s.name)
 	f.mu.Unlock()
-	f.onEachDisk(s.locations(), (*location).abandon)
+	f.abandon(s.locations())
 	return f.cfg.Store.Remove(t.dir+"/"+filesDir, func(name string) bool { return name == s.name })
 }

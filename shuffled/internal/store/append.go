@@ -2,6 +2,7 @@ package store
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -13,6 +14,9 @@ import (
 // The calls in this file grow a file a piece at a time. Like those in paths.go they
 // need Path.Disk, and follow no symbolic link. None keeps a descriptor, so any
 // number of files can be growing.
+
+// Untried reports whether a call failed for want of a turn on its disk, and so changed nothing.
+func Untried(err error) bool { return errors.Is(err, errIsolated) || errors.Is(err, errDiskHung) }
 
 // MakeDirs creates the directory at p, and those above it. One that is shared with
 // a group passes that on, so that an engine can still write beside what we do.

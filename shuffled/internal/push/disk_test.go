@@ -1,0 +1,160 @@
+package push
+
+import (
+	"encoding/json"
+	"io"
+	"os"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/shuffle/shuffle/format"
+	"github.com/shuffle/shuffle/internal/pushwire"
+	"github.com/shuffle/shuffle/shuffled/internal/store"
+	"github.com/shuffle/shuffle/shuffled/internal/testrig"
+)
+
+// hang takes the first disk's turn with a read that returns only when it is healed.
+func (n *node) hang() (heal func()) {
+	testrig.Check(n.t, os.WriteFile(n.dir+"/stuck", nil, 0o600))
+	healed := make(chan struct{})
+	go func() {
+		path := store.Path{Disk: n.disks[0].Disk, Name: "stuck"}
+		_, _ = n.cfg.Store.Load("stuck", store.Spec{Index: path, ReadIndex: func(string, io.ReaderAt, int64) (format.Index, error) {
+			<-healed
+			return nil, io.EOF
+		}})
+	}()
+	synctest.Wait()
+	heal = sync.OnceFunc(func() {
+		close(healed)
+		time.Sleep(2 * time.Second) // for the store to see it
+	})
+	n.t.Cleanup(heal)
+	return heal
+}
+
+// reserve makes a location for each of some partitions. With two disks, the odd ones are on the first.
+func (c *client) reserve(shuffle string, partitions int) {
+	call := pushwire.Reserve{Target: pushwire.Target{Shuffle: shuffle}, SplitSize: 1 << 30}
+	for partition := range uint32(partitions) {
+		call.Locations = append(call.Locations, pushwire.LocationID{Partition: partition})
+	}
+	c.askWith(pushwire.OpReserve, call)
+}
+
+func (c *client) seal(shuffle string) (sealed pushwire.Sealed) {
+	testrig.Check(c.t, json.Unmarshal(c.askWith(pushwire.OpSeal, pushwire.Target{Shuffle: shuffle}), &sealed))
+	return sealed
+}
+
+// pushTo sends one request, with a batch for each status, to partitions from first on.
+func (c *client) pushTo(shuffle string, first, size int, want ...pushwire.Status) {
+	c.t.Helper()
+	body := pushwire.AppendPushHead(nil, shuffle, "")
+	for i := range want {
+		body = pushwire.AppendBatch(pushwire.AppendEntry(body, pushwire.Series{}), pushwire.Header{Partition: uint32(first + i)}, make([]byte, size))
+	}
+	answer, err := c.Call(pushwire.OpPush, body)
+	for i, status := range want {
+		if err != nil || pushwire.Status(answer[i]) != status {
+			c.t.Errorf("a push to partition %d is answered with %q, %v; want status %d", first+i, answer, err, status)
+		}
+	}
+}
+
+func (n *node) expectToTake(most time.Duration, what string, do func()) {
+	n.t.Helper()
+	began := time.Now()
+	if do(); time.Since(began) > most {
+		n.t.Errorf("%s took %v, and not %v", what, time.Since(began), most)
+	}
+}
+
+func TestPushesOnAHungDiskGiveBackTheirMemory(t *testing.T) {
+	withDisks(t, 2, func(n *node) {
+		const stuck = shareBytes / pooledFrame
+		c := n.connect("a")
+		c.reserve("s", 2*stuck)
+		n.hang()
+		var pushers sync.WaitGroup
+		for i := range stuck {
+			c := n.connect("a")
+			pushers.Go(func() { c.pushTo("s", 2*i, writeThrough, pushwire.Stored, pushwire.HardSplit) })
+		}
+		synctest.Wait()
+		n.expectToTake(writePatience, "a push to the sound disk", func() { c.pushTo("s", 0, writeThrough, pushwire.Stored) })
+		pushers.Wait()
+		n.expectToTake(0, "work after the hang is known", func() {
+			c.pushTo("s", 0, 100, pushwire.Stored, pushwire.HardSplit)
+			c.reserve("later", 2)
+			c.pushTo("later", 0, writeThrough, pushwire.Stored, pushwire.Stored)
+			n.tidy()
+		})
+		n.expectToTake(lookEvery, "a commit with nothing on the hung disk", func() {
+			if sealed := c.seal("later"); len(sealed.Files) != 2 {
+				n.t.Errorf("it gives %+v", sealed)
+			}
+		})
+	})
+}
+
+func TestAReservationGoesOnWithoutADiskThatHasJustHung(t *testing.T) {
+	withDisks(t, 2, func(n *node) {
+		c := n.connect("a")
+		n.hang()
+		n.expectToTake(reservePatience, "the reservation", func() { c.reserve("s", 2) })
+		c.pushTo("s", 0, writeThrough, pushwire.Stored, pushwire.Stored)
+	})
+}
+
+func TestAHangThatPassesLosesNothing(t *testing.T) {
+	const small, large = pushwire.HeaderSize + 100, pushwire.HeaderSize + writeThrough
+	for name, test := range map[string]struct {
+		during func(*node, *client)
+		// stored is what the file on the hung disk has in the end.
+		stored int64
+	}{
+		"a push that the disk takes late": {func(_ *node, c *client) { c.pushTo("s", 1, writeThrough, pushwire.HardSplit) }, small + large},
+		"a push until it is isolated": {func(_ *node, c *client) {
+			c.pushTo("s", 1, writeThrough, pushwire.HardSplit)
+			time.Sleep(diskTimeout)
+		}, small},
+		"an idle buffer's write": {func(n *node, _ *client) {
+			n.tidy()
+			n.tidy()
+			time.Sleep(diskTimeout)
+		}, small},
+		"a commit": {func(n *node, c *client) {
+			if sealed := c.seal("s"); len(sealed.Files) != 1 || sealed.Unsure == "" {
+				n.t.Errorf("during the hang, a commit gives %+v", sealed)
+			}
+		}, small},
+	} {
+		t.Run(name, func(t *testing.T) {
+			withDisks(t, 2, func(n *node) {
+				c := n.connect("a")
+				c.reserve("s", 2)
+				c.pushTo("s", 0, 100, pushwire.Stored, pushwire.Stored)
+				heal := n.hang()
+				test.during(n, c)
+				c.pushTo("s", 2, 2*writeThrough, pushwire.HardSplit) // It would overwrite a frame that is used again.
+				heal()
+				sealed := c.seal("s")
+				if len(sealed.Files) != 2 || sealed.Unsure != "" || sealed.Files[0].Size+sealed.Files[1].Size != small+test.stored {
+					n.t.Fatalf("the commit gives %+v", sealed)
+				}
+				data, err := os.ReadFile(n.tenants[n.cfg.Apps.Get([]byte("a")).Dir].shuffles["s"].dir(n.disks[0]).Join("0-0-1-0").String())
+				testrig.Check(n.t, err)
+				for rest := data[len(fileHeader):]; len(rest) > 0; {
+					h, err := pushwire.ParseHeader(rest)
+					if err != nil || h.Partition != 1 {
+						n.t.Fatalf("the file has a batch of partition %d, %v", h.Partition, err)
+					}
+					rest = rest[h.Size():]
+				}
+			})
+		})
+	}
+}
