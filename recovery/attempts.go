@@ -3,7 +3,6 @@ package recovery
 import (
 	"fmt"
 	"slices"
-	"strings"
 )
 
 // attempt is a running attempt.
@@ -99,7 +98,7 @@ func (m *Machine) wouldUse(t *task, number int) bool {
 
 // ended takes in the status of an attempt that a node says has ended. The
 // attempt may have been written off, or launched by another master.
-func (m *Machine) ended(n *node, status Status) {
+func (m *Machine) ended(n *node, status Status, firstReport bool) {
 	t := m.task(status.Attempt)
 	a := t.attemptOn(n, status.Attempt.Number)
 	trusted := a != nil || !t.vertex.inputsVary
@@ -118,20 +117,16 @@ func (m *Machine) ended(n *node, status Status) {
 		m.noteResumePoints(t, n, status)
 	}
 	switch {
-	case a == nil:
-	case status.State == Killed:
+	case a != nil && status.State == Killed:
 		m.stop(a, fmt.Sprintf("%v was killed", a.id()))
-	case status.State == Fatal && !m.mayRetryFatal(status.Error):
-		m.stop(a, "")
-		m.failJob("%s met a fatal error on %s: %s", t, n.name, status.Error)
-	default:
-		m.stop(a, fmt.Sprintf("%v failed on %s: %s", a.id(), n.name, status.Error))
-		m.countFailure(a)
+	case a != nil:
+		f := m.failureOf(n, status)
+		m.stop(a, f.reason)
+		f.count()
+		m.judge(f)
+	case status.State != Killed && firstReport && status.Attempt.epoch() < m.epoch:
+		m.inherit(m.failureOf(n, status))
 	}
-}
-
-func (m *Machine) mayRetryFatal(text string) bool {
-	return m.config.RetryOnFatal && !slices.ContainsFunc(m.config.NoRetry, func(entry string) bool { return strings.Contains(text, entry) })
 }
 
 func (m *Machine) noteResumePoints(t *task, n *node, status Status) {
@@ -145,40 +140,6 @@ func (m *Machine) noteResumePoints(t *task, n *node, status Status) {
 	if holders := m.nodesNotLost(status.IndexOn); len(holders) > 0 && !slices.Equal(holders, t.indexOn) {
 		t.indexOn = holders
 		t.touch()
-	}
-}
-
-// countFailure holds a stopped attempt against its task and its node.
-func (m *Machine) countFailure(a *attempt) {
-	t := a.task
-	t.failures++
-	t.blamed = append(t.blamed, a.node)
-	t.touch()
-	if t.failures >= m.config.MaxAttempts && t.open() && len(t.running) == 0 {
-		m.giveUp(t, fmt.Sprintf("failed %d times; the last time, %s", t.failures, t.reason))
-	}
-}
-
-// giveUp skips a task if its vertex tolerates that, and otherwise fails the job.
-func (m *Machine) giveUp(t *task, why string) {
-	v := t.vertex
-	if (v.Skipped+1)*100 > v.ToleratedPercent*v.Tasks {
-		m.failJob("%s %s", t, why)
-		return
-	}
-	// Either every consumer has the task's output, or none has.
-	v.stale = v.stale || t.published
-	t.setSkipped(true)
-}
-
-func (m *Machine) failStalled(n *node) {
-	for _, a := range slices.Clone(n.running) {
-		if a.idleTicks++; a.blocked() {
-			a.idleTicks = 0
-		} else if a.idleTicks > m.config.ticks(m.config.ProgressTimeout) {
-			m.kill(a, fmt.Sprintf("%v made no progress on %s for %v", a.id(), n.name, m.config.ProgressTimeout))
-			m.countFailure(a)
-		}
 	}
 }
 

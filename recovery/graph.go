@@ -96,7 +96,9 @@ type record struct {
 	// published says that the task has had an output at some time.
 	published bool
 
-	failures, reruns int
+	// failed has the attempts that count toward the limit, so that no master counts one again.
+	failed []int
+	reruns int
 	// blamed has a node for each failure and rerun.
 	blamed []*node
 	// rejected has the attempts whose output could not be fetched.

@@ -27,6 +27,8 @@ type Machine struct {
 	// A restored machine starts nothing until the awaited nodes have said what
 	// they did meanwhile, or, if it knows of none, for graceTicks.
 	awaited, graceTicks int
+	// inherited has the failures of earlier masters' attempts that await a verdict.
+	inherited []failure
 
 	launches int
 	// finishes counts the tasks that have finished, for the pace of snapshots.
@@ -76,12 +78,12 @@ func (m *Machine) Report(report Report) ([]Action, error) {
 			m.running(n, status, first)
 		}
 	}
-	for _, failure := range report.FetchFailures {
-		m.fetchFailed(n, failure)
+	for _, f := range report.FetchFailures {
+		m.fetchFailed(n, f)
 	}
 	for _, status := range report.Attempts {
 		if status.State != Running {
-			m.ended(n, status)
+			m.ended(n, status, first)
 		}
 	}
 	return m.settle(), nil
@@ -190,6 +192,9 @@ func (m *Machine) reconciling() bool { return m.awaited > 0 || m.graceTicks > 0 
 // settle draws the consequences of an event, and returns all that it caused.
 func (m *Machine) settle() []Action {
 	unfinished := func(v *vertex) bool { return v.isResult() && !v.complete() }
+	if !m.reconciling() {
+		m.judgeInherited()
+	}
 	if m.failure == "" && slices.ContainsFunc(m.vertices, unfinished) && !m.reconciling() {
 		m.restartStale()
 		m.schedule()

@@ -100,7 +100,7 @@ func (d *decoder) header() {
 func (d *decoder) task(t *task) {
 	r := record{
 		winner: d.number(), origin: d.node(), holders: d.nodes(), skipped: d.flag(), published: d.flag(),
-		failures: d.number(), reruns: d.number(), blamed: d.nodes(), rejected: d.numbers(),
+		failed: d.numbers(), reruns: d.number(), blamed: d.nodes(), rejected: d.numbers(),
 		checkpointOn: d.node(), indexOn: d.nodes(),
 	}
 	finished := r.winner != 0
@@ -110,7 +110,7 @@ func (d *decoder) task(t *task) {
 	if d.err != nil {
 		return
 	}
-	if r.published || r.failures > 0 {
+	if r.published || len(r.failed) > 0 {
 		t.reason = "an earlier master left it to run again"
 	}
 	t.setOutput(r.winner, r.origin, r.holders)

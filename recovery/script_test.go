@@ -17,7 +17,7 @@ import (
 // Each command is followed by all that it must print, on lines that start with ">".
 //
 //	job JSON                           the Config; a node is lost on its third silent tick
-//	NODE joins SLOTS STATE:ATTEMPT...  a full report
+//	NODE joins SLOTS STATE:ATTEMPT...  a full report, which may end in error=TEXT
 //	NODE STATE ATTEMPT OPTION...       a status: progress=N fed checkpoint index=A,B copies=A,B error=TEXT
 //	NODE misses CONSUMER PRODUCER SIDE [times=N]
 //	tick N [silent=A,B]                the other nodes send heartbeats
@@ -127,8 +127,9 @@ func (s *script) speak(node, verb string, args []string, options map[string]stri
 	case "joins":
 		s.slots[node], report.Full = s.number(args[0]), true
 		for _, arg := range args[1:] {
-			state, attempt, _ := strings.Cut(arg, ":")
-			report.Attempts = append(report.Attempts, Status{Attempt: s.attempt(attempt), State: State(state)})
+			if state, attempt, found := strings.Cut(arg, ":"); found {
+				report.Attempts = append(report.Attempts, Status{Attempt: s.attempt(attempt), State: State(state), Error: options["error"]})
+			}
 		}
 	case "misses":
 		failure := FetchFailure{s.attempt(args[0]), s.attempt(args[1]), Side(args[2])}

@@ -86,7 +86,8 @@ type host struct {
 	deadUntil, cutUntil int // it is dead, or cut off, before these ticks
 	full                bool
 	running             []*execution
-	finished, ended     []Status
+	// history has every end since the last crash, and ended those not yet reported.
+	history, ended []Status
 	// lastSign is when this master last had cause to believe in the host.
 	lastSign int
 }
@@ -239,7 +240,7 @@ func (w *world) harm(h *host) {
 	case (w.now+1)%w.stormEvery != 0:
 	case w.strikes("crash", w.nodeFaults):
 		h.disk, h.deadUntil, h.full = h.disk+1, w.now+w.random.IntN(20), true
-		h.running, h.finished, h.ended = nil, nil, nil
+		h.running, h.history, h.ended = nil, nil, nil
 	case w.strikes("partition", w.nodeFaults):
 		h.cutUntil, h.full = w.now+1+w.random.IntN(10), true
 	}
@@ -312,7 +313,7 @@ func (w *world) work(h *host) (report Report) {
 		switch {
 		case e.hangs:
 		case w.strikes("failure", 0.005) || w.isDoomed(e.id):
-			h.ended = append(h.ended, Status{Attempt: e.id, State: Failed, Checkpointed: w.random.IntN(2) == 0})
+			h.end(Status{Attempt: e.id, State: Failed, Checkpointed: w.random.IntN(2) == 0})
 			return true
 		case e.step < len(inputs)*readSteps:
 			if w.reachable(h) {
@@ -366,7 +367,11 @@ func (w *world) finish(h *host, e *execution) {
 		p.copies, status.CopiesOn = append(p.copies, diskOf{peer, peer.disk}), []string{peer.name}
 	}
 	w.products[e.id] = p
-	h.finished, h.ended = append(h.finished, status), append(h.ended, status)
+	h.end(status)
+}
+
+func (h *host) end(status Status) {
+	h.history, h.ended = append(h.history, status), append(h.ended, status)
 }
 
 func (w *world) report(h *host, report Report) {
@@ -375,7 +380,7 @@ func (w *world) report(h *host, report Report) {
 	}
 	report.Node, report.Slots, report.Full, report.Attempts = h.name, h.slots, h.full, h.ended
 	if h.full {
-		report.Attempts = slices.Concat(h.finished, h.ended)
+		report.Attempts = slices.Clone(h.history)
 	}
 	for _, e := range h.running {
 		fed := e.step == len(w.machine.vertices[e.id.Vertex].Inputs)*readSteps
@@ -397,6 +402,12 @@ func (w *world) report(h *host, report Report) {
 	actions, err := w.machine.Report(report)
 	if err != nil {
 		w.failf("%v", err)
+	}
+	for _, status := range report.Attempts {
+		failed := w.machine.task(status.Attempt).failed
+		if at := slices.Index(failed, status.Attempt.Number); at >= 0 && slices.Contains(failed[at+1:], failed[at]) {
+			w.failf("the failure of %v was counted twice", status.Attempt)
+		}
 	}
 	h.lastSign, h.full, h.ended = w.now, false, nil
 	w.deliver(actions)

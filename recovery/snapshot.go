@@ -18,7 +18,7 @@ import (
 //	header    magic, version, done, failure, and for each vertex: tasks, inputs, stale
 //	nodes     for each: name, lost
 //	chunks    for each task, 512 to a part and each vertex starting a new one:
-//	          winner, origin, holders, skipped, published, failures, reruns,
+//	          winner, origin, holders, skipped, published, failed attempts, reruns,
 //	          blamed nodes, rejected attempts, checkpoint's node, index's nodes
 //	attached  for each: name, bytes
 //
@@ -85,7 +85,7 @@ func encodeTasks(tasks []task) []byte {
 		e.nodes(r.holders)
 		e.flag(r.skipped)
 		e.flag(r.published)
-		e.number(r.failures)
+		e.numbers(r.failed)
 		e.number(r.reruns)
 		e.nodes(r.blamed)
 		e.numbers(r.rejected)

@@ -70,7 +70,7 @@ func TestASnapshotOfAnotherVersionOrJobIsRefusedClearly(t *testing.T) {
 func FuzzSnapshot(f *testing.F) {
 	job := Config{Vertices: []Vertex{{Tasks: 1}, {Tasks: 1, Inputs: []int{0}}}}
 	f.Add([]byte{1, 1, 1, 1, 0, 1, 0, 0, 0, 0, 0, 0})
-	f.Add([]byte{0, 0, 0, 0, 0, 2, 1, 1, 1, 1, 7, 1, 1, 1})
+	f.Add([]byte{0, 0, 0, 0, 0, 2, 1, 2, 1, 1, 1, 1, 7, 1, 1, 1})
 	f.Fuzz(func(t *testing.T, payload []byte) {
 		m, _ := NewMachine(job)
 		m.node("A")
