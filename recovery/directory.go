@@ -61,7 +61,8 @@ func (d Directory) Campaign(ctx context.Context) (Term, error) {
 	return nil, context.Cause(ctx)
 }
 
-// claim creates an epoch's file, locked before anyone can see it.
+// claim creates an epoch's file, locked before anyone can see it. It is durable
+// before it is used: an epoch given out twice would reuse the names of attempts.
 func (d Directory) claim(epoch Epoch) (*os.File, error) {
 	lock, err := os.CreateTemp(d.Path, ".claim-")
 	if err != nil {
@@ -71,11 +72,27 @@ func (d Directory) claim(epoch Epoch) (*os.File, error) {
 	if err = syscall.Flock(int(lock.Fd()), syscall.LOCK_EX); err == nil {
 		err = os.Link(lock.Name(), d.file("epoch", epoch))
 	}
+	if err == nil {
+		err = errors.Join(syncPath(lock.Name()), d.syncUpward())
+	}
 	if err != nil {
-		lock.Close()
+		_ = forksafe.CloseLocked(lock) // The claim has failed already.
 		return nil, fmt.Errorf("claiming epoch %d: %w", epoch, err)
 	}
 	return lock, nil
+}
+
+// syncUpward syncs the directory, and those above it, which a candidate may just have made.
+func (d Directory) syncUpward() error {
+	path, err := filepath.Abs(d.Path)
+	if err != nil {
+		return err
+	}
+	for above := path; above != filepath.Dir(above); {
+		above = filepath.Dir(above)
+		_ = syncPath(above) // One that a candidate cannot sync is not of its making.
+	}
+	return syncPath(path)
 }
 
 // awaitEnd returns once the master of an epoch is dead, paused or succeeded.
@@ -202,11 +219,16 @@ func replaceFile(path string, content []byte) error {
 		_ = os.Remove(file.Name())
 		return err
 	}
-	dir, err := os.Open(filepath.Dir(path))
+	return syncPath(filepath.Dir(path))
+}
+
+// syncPath is a variable so that tests can watch it and fail it.
+var syncPath = func(path string) error {
+	file, err := os.Open(path)
 	if err != nil {
 		return err
 	}
-	return errors.Join(dir.Sync(), dir.Close())
+	return errors.Join(file.Sync(), file.Close())
 }
 
 func sleep(ctx context.Context, d time.Duration) error {
