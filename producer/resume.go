@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io/fs"
 	"iter"
 	"log/slog"
 	"math"
@@ -101,7 +102,8 @@ var (
 // saved, so that is the place for a mapper's closing output. If Resume fails, or
 // the loop is left early, the writer ends and Commit returns the reason.
 //
-// Commit removes the task's checkpoints and index. Abort and errors keep them.
+// Commit removes the task's index, and its checkpoints in this [Config.Dir]. Abort
+// and errors keep them, for a retry or for [Discard].
 func (w *Writer) Resume(ctx context.Context, task Task) iter.Seq2[int64, int64] {
 	w.unread = true
 	return func(yield func(from, to int64) bool) {
@@ -124,6 +126,29 @@ func (w *Writer) Resume(ctx context.Context, task Task) iter.Seq2[int64, int64] 
 		}
 		w.reading, w.unchecked, w.unread = nil, 0, false
 	}
+}
+
+// Discard removes the task's checkpoints in config.Dir, and its index. Call it
+// where an attempt failed or lost a race, once another has committed, with that
+// attempt's settings. An attempt that is still running there goes on unharmed.
+func Discard(ctx context.Context, config Config, task Task) error {
+	config.setDefaults()
+	task.setDefaults()
+	if err := cmp.Or(config.validate(), task.validate()); err != nil {
+		return fmt.Errorf("%w: %w", ErrConfig, err)
+	}
+	saved := newSavedWork(osDisk{}, &config, &task, false)
+	if saved.note != nil {
+		// An index of another version stays, and so does one whose version cannot be seen.
+		data, err := saved.note.get(ctx)
+		if _, header := cutHeader(data, indexMagic, saved.fingerprint); err != nil || errors.Is(header, errOtherVersion) {
+			saved.note = nil
+		}
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return errors.Join(err, saved.remove(ctx))
+		}
+	}
+	return saved.remove(ctx)
 }
 
 func (w *Writer) load(ctx context.Context, task Task) error {

@@ -284,7 +284,7 @@ func TestAnotherVersionIsRefusedAndLeftUntouched(t *testing.T) {
 	m.expectRead(sequence(0, 30))
 	m.expectLogged(`unknown format version: it starts with \"CHECK02`)
 	m.expectLogged(`unknown format version: it starts with \"INPUT02`)
-	if !bytes.Equal(snapshot(), before) {
+	if check(t, Discard(t.Context(), m.config, m.task)); !bytes.Equal(snapshot(), before) {
 		t.Error("the files or the note have changed")
 	}
 }

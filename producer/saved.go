@@ -127,11 +127,15 @@ func (s *savedWork) close() {
 func (s *savedWork) discard(ctx context.Context) {
 	s.copier.stop(false)
 	s.checkpoints.close()
-	err := s.checkpoints.remove()
-	if s.note != nil {
-		err = errors.Join(err, s.note.delete(context.WithoutCancel(ctx)))
-	}
-	if err != nil {
+	if err := s.remove(context.WithoutCancel(ctx)); err != nil {
 		s.logger.Warn("checkpoints or the input index stay until the application is deleted", "error", err)
 	}
+}
+
+func (s *savedWork) remove(ctx context.Context) error {
+	err := s.checkpoints.remove()
+	if s.note != nil {
+		err = errors.Join(err, s.note.delete(ctx))
+	}
+	return err
 }

@@ -107,7 +107,7 @@ func (m *Machine) ended(n *node, status Status, firstReport bool) {
 			m.stop(a, "")
 		}
 		if status.Attempt.Number == t.winner {
-			t.regainCopy(n)
+			t.addCopies(n, m.nodesNotLost(status.CopiesOn))
 		} else if trusted && m.wouldUse(t, status.Attempt.Number) {
 			m.finish(t, status, n)
 		}
@@ -127,12 +127,17 @@ func (m *Machine) ended(n *node, status Status, firstReport bool) {
 	case status.State != Killed && firstReport && status.Attempt.epoch() < m.epoch:
 		m.inherit(m.failureOf(n, status))
 	}
+	if !t.open() {
+		m.actions = append(m.actions, Action{Verb: Discard, Node: n.name, Attempt: status.Attempt})
+	}
 }
 
+// noteResumePoints keeps those of the latest attempt, since earlier ones go on being reported.
 func (m *Machine) noteResumePoints(t *task, n *node, status Status) {
-	if !t.open() {
+	if !t.open() || status.Attempt.Number < t.lastSaver || !status.Checkpointed && len(status.IndexOn) == 0 {
 		return
 	}
+	t.lastSaver = status.Attempt.Number
 	if status.Checkpointed && t.checkpointOn != n {
 		t.checkpointOn = n
 		t.touch()

@@ -76,6 +76,8 @@ type task struct {
 	// launches counts this epoch's attempts.
 	launches     int
 	pathFailures int
+	// lastSaver is the latest attempt that has told of a checkpoint or an index.
+	lastSaver int
 	// reason says why the next attempt is needed, if it is not the first.
 	reason    string
 	speculate bool

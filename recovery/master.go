@@ -135,7 +135,7 @@ func (m *Master) Heartbeat(report Report) (Orders, error) {
 	for _, status := range report.Attempts {
 		m.dropLaunch(report.Node, status.Attempt)
 	}
-	// Kills are not queued: the machine repeats one whenever its attempt is reported running.
+	// Only launches are queued: the machine repeats the rest whenever their attempt is reported.
 	orders.Actions = slices.DeleteFunc(actions, func(a Action) bool { return a.Node != report.Node || a.Verb == Launch })
 	orders.Actions = append(orders.Actions, m.launches[report.Node]...)
 	return orders, nil

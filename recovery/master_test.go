@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -23,6 +24,8 @@ type cluster struct {
 	disturb func() error
 	// beforeSave, if set, can delay or fail a save.
 	beforeSave func(context.Context) error
+	// discard is the workers' Discard.
+	discard func(context.Context, Attempt)
 
 	mu       sync.Mutex
 	epoch    Epoch
@@ -114,7 +117,7 @@ func (c *cluster) work(nodes int, execute func(context.Context, *Worker, Action)
 	for node := range nodes {
 		var worker *Worker
 		worker, err := NewWorker(WorkerConfig{
-			Node: fmt.Sprint(node), Slots: 1, Finder: &Finder{Candidates: []string{"a", "b", "c"}}, Send: c.send,
+			Node: fmt.Sprint(node), Slots: 1, Finder: &Finder{Candidates: []string{"a", "b", "c"}}, Send: c.send, Discard: c.discard,
 			Execute: func(ctx context.Context, launch Action) Status {
 				c.mu.Lock()
 				c.executed = append(c.executed, launch.Attempt)
@@ -342,6 +345,64 @@ func TestAWorkerCarriesProgressFetchFailuresAndKills(t *testing.T) {
 			t.Errorf("executed %v, want %v", c.executed, want)
 		}
 	})
+}
+
+func TestEachUnfinishedAttemptIsDiscardedOnceItsTaskHasFinished(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c, random := newCluster(t, Vertex{Tasks: 1}, Vertex{Tasks: 1, Inputs: []int{0}}), rand.New(rand.NewPCG(1, 1))
+		c.config.Job.NodeTimeout = time.Hour
+		c.disturb = func() error { return map[bool]error{true: errors.New("lost")}[random.IntN(4) == 0] }
+		var story []string
+		var failed [2]atomic.Bool
+		tell := func(what string, a Attempt) {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			story = append(story, fmt.Sprint(what, " ", a.Vertex))
+		}
+		c.discard = func(_ context.Context, a Attempt) { tell("discard", a) }
+		master, wait := c.lead("a"), c.work(2, func(_ context.Context, _ *Worker, launch Action) Status {
+			if time.Sleep(time.Minute); !failed[launch.Attempt.Vertex].Swap(true) {
+				return Status{State: Failed}
+			}
+			tell("finish", launch.Attempt)
+			return Status{State: Finished}
+		})
+		time.Sleep(90 * time.Second) // The first retry is running.
+		_ = master.Close()
+		c.wantSuccess(wait, c.lead("b"), 4)
+		if want := []string{"finish 0", "discard 0", "finish 1", "discard 1"}; !slices.Equal(story, want) {
+			t.Errorf("got %q, want %q", story, want)
+		}
+	})
+}
+
+func TestCopiesReachTheMasterWheneverTheyAreMade(t *testing.T) {
+	for _, when := range []string{"before the end", "during its report", "later"} {
+		synctest.Test(t, func(t *testing.T) {
+			c := newCluster(t, Vertex{Tasks: 1}, Vertex{Tasks: 1, Inputs: []int{0}})
+			master := c.lead("a")
+			wait := c.work(1, func(_ context.Context, w *Worker, launch Action) Status {
+				copied := sync.OnceValue(func() error { w.Copied(launch.Attempt, "peer"); return nil })
+				switch time.Sleep(1100 * time.Millisecond); {
+				case launch.Attempt.Vertex == 1:
+					time.Sleep(2 * time.Second)
+				case when == "before the end":
+					_ = copied()
+				case when == "later":
+					time.AfterFunc(time.Second, func() { _ = copied() })
+				default:
+					c.mu.Lock()
+					defer c.mu.Unlock()
+					c.disturb = copied
+				}
+				return Status{State: Finished}
+			})
+			c.wantSuccess(wait, master, 2)
+			if outputs, _, _ := master.Outputs(0, Cursor{}); !slices.Equal(outputs[0].Nodes, []string{"0", "peer"}) {
+				t.Errorf("a copy made %s gave %+v", when, outputs)
+			}
+		})
+	}
 }
 
 func TestAWorkerLearnsOfItsOwnMistakes(t *testing.T) {

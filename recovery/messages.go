@@ -55,7 +55,8 @@ type Status struct {
 	Checkpointed bool `json:",omitempty"`
 	// IndexOn lists the nodes that hold the task's input index.
 	IndexOn []string `json:",omitempty"`
-	// CopiesOn lists the other nodes that hold a finished attempt's output.
+	// CopiesOn lists the other nodes that hold a finished attempt's output. A
+	// later status may add to them.
 	CopiesOn []string `json:",omitempty"`
 	// Error says why the attempt failed.
 	Error string `json:",omitempty"`
@@ -105,6 +106,10 @@ const (
 	Launch Verb = "launch"
 	// Kill stops an attempt if it is running. Committed output must stay.
 	Kill Verb = "kill"
+	// Discard says that the task of an attempt which did not finish is settled, so
+	// what the attempt saved for a retry can go. It answers each report of that
+	// attempt's end from then on, so repeat the report until it comes.
+	Discard Verb = "discard"
 	// Rejoin asks for a full report.
 	Rejoin Verb = "rejoin"
 )

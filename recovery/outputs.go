@@ -93,10 +93,10 @@ func (t *task) dropCopy(n *node) {
 	}
 }
 
-// regainCopy notes that the node which made the task's output holds it, if it was thought not to.
-func (t *task) regainCopy(n *node) {
-	if n == t.origin && !slices.Contains(t.holders, n) {
-		t.setOutput(t.winner, n, appendNew([]*node{n}, t.holders...))
+// addCopies takes the word of the node that made the task's output that it and others hold it.
+func (t *task) addCopies(n *node, others []*node) {
+	if holders := appendNew([]*node{n}, slices.Concat(t.holders, others)...); n == t.origin && len(holders) > len(t.holders) {
+		t.setOutput(t.winner, n, holders)
 	}
 }
 

@@ -364,6 +364,9 @@ func (w *world) finish(h *host, e *execution) {
 	p := &product{value: value << 1, lineage: e.lineage, copies: []diskOf{{h, h.disk}}, corrupt: w.strikes("corruption", 0.003)}
 	status := Status{Attempt: e.id, State: Finished}
 	if peer := w.hosts[w.random.IntN(len(w.hosts))]; w.random.IntN(2) == 0 && w.reachable(peer) {
+		if w.random.IntN(2) == 0 {
+			h.end(status) // The copy is reported later.
+		}
 		p.copies, status.CopiesOn = append(p.copies, diskOf{peer, peer.disk}), []string{peer.name}
 	}
 	w.products[e.id] = p
@@ -423,7 +426,7 @@ func (w *world) deliver(actions []Action) {
 			}
 		}
 		switch {
-		case !w.reachable(h):
+		case !w.reachable(h), action.Verb == Discard:
 		case action.Verb == Rejoin:
 			h.full = true
 		case action.Verb == Kill:

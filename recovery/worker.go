@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-// WorkerConfig describes a node's worker. Every field is required.
+// WorkerConfig describes a node's worker. Every field but Discard is required.
 type WorkerConfig struct {
 	// Node is the node's name, unique in the job.
 	Node string
@@ -22,6 +22,10 @@ type WorkerConfig struct {
 	// ended. The status replaces that of the last [Worker.Update], and need not
 	// name the attempt. The context ends when the attempt is killed or the worker stops.
 	Execute func(ctx context.Context, launch Action) Status
+	// Discard removes what an attempt saved for a retry, as producer.Discard does.
+	// It is called once for each attempt here that did not finish, on a goroutine
+	// of its own, when the task has finished anywhere or the job has ended.
+	Discard func(ctx context.Context, attempt Attempt)
 }
 
 // Worker is a node's end of the heartbeat. It remembers what the node has run,
@@ -31,11 +35,14 @@ type Worker struct {
 	config WorkerConfig
 	// news makes the next report go out at once.
 	news chan struct{}
+	// background is the calls of Execute and Discard.
+	background sync.WaitGroup
 
 	mu   sync.Mutex
 	runs map[Attempt]*run
 	// all has every run in order of launch, and current those to report next:
-	// the running, and those whose end no master has acknowledged.
+	// the running, those with news that no master has acknowledged, and those
+	// that are yet to be discarded.
 	all, current  []*run
 	fetchFailures []FetchFailure
 }
@@ -43,6 +50,22 @@ type Worker struct {
 type run struct {
 	status Status
 	kill   context.CancelFunc
+	// copiesOn is apart from the status, as it may come before or after Execute returns.
+	copiesOn  []string
+	discarded bool
+}
+
+func (r *run) report() Status {
+	status := r.status
+	if r.copiesOn != nil {
+		status.CopiesOn = r.copiesOn
+	}
+	return status
+}
+
+// leftSomething reports whether the run has ended without finishing, and is yet to be discarded.
+func (r *run) leftSomething() bool {
+	return r.status.State != Running && r.status.State != Finished && !r.discarded
 }
 
 // NewWorker returns a worker that is ready to [Worker.Run].
@@ -66,6 +89,16 @@ func (w *Worker) Update(status Status) {
 	}
 }
 
+// Copied says, with the next heartbeat, which other nodes hold an attempt's output.
+// So an attempt can return, and free its slot, while its copies are being made.
+func (w *Worker) Copied(attempt Attempt, nodes ...string) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if r := w.runs[attempt]; r != nil && len(nodes) > 0 {
+		r.copiesOn, w.current = slices.Clone(nodes), append(without(w.current, r), r)
+	}
+}
+
 // FetchFailed reports a fetch failure at once.
 func (w *Worker) FetchFailed(failure FetchFailure) {
 	w.mu.Lock()
@@ -85,10 +118,21 @@ func (w *Worker) hurry() {
 // ends, and waits for the attempts to return. It returns nil if the job
 // succeeded. It looks for a master for as long as the context lasts. Call it once.
 func (w *Worker) Run(ctx context.Context) error {
-	var executing sync.WaitGroup
-	defer executing.Wait()
-	ctx, stop := context.WithCancel(ctx)
-	defer stop()
+	defer w.background.Wait()
+	result, err := w.beat(ctx)
+	w.eachRun(func(r *run) { r.kill() })
+	if w.background.Wait(); err != nil {
+		return err
+	}
+	w.eachRun(func(r *run) { w.discard(ctx, r) })
+	if result.Error != "" {
+		return fmt.Errorf("%w: %s", ErrJobFailed, result.Error)
+	}
+	return nil
+}
+
+// beat returns the orders that end the job.
+func (w *Worker) beat(ctx context.Context) (Orders, error) {
 	ticker := time.NewTicker(w.config.Finder.heartbeat())
 	defer ticker.Stop()
 
@@ -103,25 +147,23 @@ func (w *Worker) Run(ctx context.Context) error {
 		})
 		switch {
 		case err != nil:
-			return err
-		case orders.Error != "" && !orders.Done:
-			return fmt.Errorf("the master refused a report: %s", orders.Error)
-		case orders.Error != "":
-			return fmt.Errorf("%w: %s", ErrJobFailed, orders.Error)
+			return Orders{}, err
 		case orders.Done:
-			return nil
+			return orders, nil
+		case orders.Error != "":
+			return Orders{}, fmt.Errorf("the master refused a report: %s", orders.Error)
 		}
 		// A new master may not ask, if it has had a full report that was delayed.
 		full = orders.Epoch != epoch && !full || slices.ContainsFunc(orders.Actions, func(a Action) bool { return a.Verb == Rejoin })
 		if epoch = orders.Epoch; full {
 			w.hurry()
 		} else {
+			w.obey(ctx, orders.Actions)
 			w.acknowledge(report)
-			w.obey(ctx, orders.Actions, &executing)
 		}
 		select {
 		case <-ctx.Done():
-			return context.Cause(ctx)
+			return Orders{}, context.Cause(ctx)
 		case <-w.news:
 		case <-ticker.C:
 		}
@@ -138,7 +180,7 @@ func (w *Worker) report(full bool) Report {
 		runs = w.all
 	}
 	for _, r := range runs {
-		report.Attempts = append(report.Attempts, r.status)
+		report.Attempts = append(report.Attempts, r.report())
 	}
 	return report
 }
@@ -148,25 +190,45 @@ func (w *Worker) acknowledge(report Report) {
 	defer w.mu.Unlock()
 	w.fetchFailures = w.fetchFailures[len(report.FetchFailures):]
 	for _, status := range report.Attempts {
-		if status.State != Running {
-			w.current = without(w.current, w.runs[status.Attempt])
+		r := w.runs[status.Attempt]
+		awaitsDiscard := w.config.Discard != nil && r.leftSomething()
+		if status.State != Running && !awaitsDiscard && slices.Equal(status.CopiesOn, r.report().CopiesOn) {
+			w.current = without(w.current, r)
 		}
 	}
 }
 
-func (w *Worker) obey(ctx context.Context, actions []Action, executing *sync.WaitGroup) {
+func (w *Worker) obey(ctx context.Context, actions []Action) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for _, action := range actions {
 		switch r := w.runs[action.Attempt]; {
 		case action.Verb == Kill && r != nil:
 			r.kill()
+		case action.Verb == Discard && r != nil:
+			w.discard(ctx, r)
 		case action.Verb == Launch && r == nil:
 			ctx, kill := context.WithCancel(ctx)
 			r = &run{status: Status{Attempt: action.Attempt, State: Running}, kill: kill}
 			w.runs[action.Attempt], w.all, w.current = r, append(w.all, r), append(w.current, r)
-			executing.Go(func() { w.execute(ctx, r, action) })
+			w.background.Go(func() { w.execute(ctx, r, action) })
 		}
+	}
+}
+
+// discard needs the lock.
+func (w *Worker) discard(ctx context.Context, r *run) {
+	if attempt := r.status.Attempt; w.config.Discard != nil && r.leftSomething() {
+		r.discarded = true
+		w.background.Go(func() { w.config.Discard(ctx, attempt) })
+	}
+}
+
+func (w *Worker) eachRun(do func(*run)) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, r := range w.all {
+		do(r)
 	}
 }
 
