@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/shuffle/shuffle/bench/internal/daemons"
 	"github.com/shuffle/shuffle/internal/layout"
 	"github.com/shuffle/shuffle/producer"
 )
@@ -21,7 +22,7 @@ func (w *world) await(progress <-chan struct{}, count int) {
 	for range count {
 		select {
 		case <-progress:
-		case <-time.After(patience):
+		case <-time.After(daemons.Patience):
 			w.t.Fatal("no commit succeeds")
 		}
 	}
@@ -29,9 +30,9 @@ func (w *world) await(progress <-chan struct{}, count int) {
 
 func TestAnyOneOfThreeDaemonsMayBeLostAtAnyPoint(t *testing.T) {
 	t.Parallel()
-	w, random := newWorld(t, clusterConfig{size: 3}), rand.New(rand.NewPCG(*seed, 0))
+	w, random := newWorld(t, daemons.Config{Size: 3}), rand.New(rand.NewPCG(*seed, 0))
 	for round := range *rounds {
-		victim := w.nodes[round%len(w.nodes)]
+		victim := w.Nodes[round%len(w.Nodes)]
 		progress, stop := w.load(nil)
 		w.await(progress, 1+random.IntN(20))
 		time.Sleep(time.Duration(random.Int64N(int64(10 * time.Millisecond))))
@@ -40,20 +41,20 @@ func TestAnyOneOfThreeDaemonsMayBeLostAtAnyPoint(t *testing.T) {
 		stop()
 		check(t, w.fetchAll(w.committed(), nil))
 
-		check(t, victim.start(t.Context()))
+		check(t, victim.Start(t.Context()))
 		w.awaitHolders(victim, 2, 3)
 	}
 
-	survivor := w.nodes[random.IntN(len(w.nodes))]
-	others := slices.DeleteFunc(slices.Clone(w.nodes), func(n *node) bool { return n == survivor })
+	survivor := w.Nodes[random.IntN(len(w.Nodes))]
+	others := slices.DeleteFunc(slices.Clone(w.Nodes), func(n *daemons.Node) bool { return n == survivor })
 	doomed := w.newOutput("doomed")
-	check(t, w.commit(others[0], doomed, others[1].address))
+	check(t, w.commit(others[0], doomed, others[1].Address))
 	for _, n := range others {
 		w.lose(n)
 	}
 	lost := w.notOnDisk(survivor)
 	for _, n := range others {
-		check(t, n.start(t.Context()))
+		check(t, n.Start(t.Context()))
 	}
 	if reported, err := w.fetch(w.committed(), nil); err != nil || !slices.Equal(reported, lost) {
 		t.Errorf("%v were lost, and %v reported (%v)", lost, reported, err)
@@ -62,8 +63,8 @@ func TestAnyOneOfThreeDaemonsMayBeLostAtAnyPoint(t *testing.T) {
 }
 
 // notOnDisk returns the outputs that a node has neither the original nor a copy of, without asking its daemon.
-func (w *world) notOnDisk(n *node) (ids []string) {
-	files, err := filepath.Glob(n.dir + "/shuffled-copies/*/*.copy")
+func (w *world) notOnDisk(n *daemons.Node) (ids []string) {
+	files, err := filepath.Glob(n.Dir + "/shuffled-copies/*/*.copy")
 	check(w.t, err)
 	var manifests []byte
 	for _, file := range files {
@@ -72,7 +73,7 @@ func (w *world) notOnDisk(n *node) (ids []string) {
 		manifests = append(manifests, content[bytes.LastIndex(content, []byte(`{"app"`)):]...)
 	}
 	for _, o := range w.committed() {
-		_, err := os.Stat(filepath.Join(n.dir, layout.AppDir(app.User, app.ID), "output", o.id))
+		_, err := os.Stat(filepath.Join(n.Dir, layout.AppDir(app.User, app.ID), "output", o.id))
 		if err != nil && !bytes.Contains(manifests, fmt.Appendf(nil, `"output/%s"`, o.id)) {
 			ids = append(ids, o.id)
 		}
@@ -82,34 +83,34 @@ func (w *world) notOnDisk(n *node) (ids []string) {
 
 func TestTwoOfSixDaemonsDrainAtOnceUnderLoad(t *testing.T) {
 	t.Parallel()
-	w := newWorld(t, clusterConfig{size: 6, flags: []string{"--scan-interval=1h"}})
-	leaving, staying := w.nodes[:2], w.nodes[2:]
+	w := newWorld(t, daemons.Config{Size: 6, Flags: []string{"--scan-interval=1h"}})
+	leaving, staying := w.Nodes[:2], w.Nodes[2:]
 	for i := range 20 { // These would be lost with the two: some are on both, and some were never committed.
-		check(t, w.commit(leaving[i%2], w.newOutput("both"), leaving[1-i%2].address))
+		check(t, w.commit(leaving[i%2], w.newOutput("both"), leaving[1-i%2].Address))
 		check(t, w.write(leaving[i%2], w.newOutput("sole"), producer.Copies{}))
 	}
-	progress, stop := w.load(w.addresses()[2:])
+	progress, stop := w.load(w.Addresses()[2:])
 	w.await(progress, 20)
 	began := time.Now()
 	var drains sync.WaitGroup
 	for _, n := range leaving {
 		drains.Go(func() {
-			if err := eventually(t.Context(), func() error {
-				if status, err := n.control.Drain(t.Context()); !status.Safe {
+			if err := daemons.Eventually(t.Context(), func() error {
+				if status, err := n.Control.Drain(t.Context()); !status.Safe {
 					return fmt.Errorf("the drain is at %+v (%v)", status, err) //nolint:errorlint // It may be nil.
 				}
 				return nil
 			}); err != nil {
 				t.Error(err)
 			}
-			n.process.Stop()
+			n.Process.Stop()
 		})
 	}
 	drains.Wait()
 	took := time.Since(began)
 	w.await(progress, 10)
 	stop()
-	check(t, w.fetchAll(w.committed(), w.addresses()[2:]))
+	check(t, w.fetchAll(w.committed(), w.Addresses()[2:]))
 	w.awaitHolders(staying[0], 2, 4)
 	t.Logf("the drains took %v, and none of %d outputs was lost", took.Round(time.Millisecond), len(w.outputs))
 }

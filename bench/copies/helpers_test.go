@@ -19,6 +19,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/shuffle/shuffle/bench/internal/daemons"
 	"github.com/shuffle/shuffle/fetcher"
 	"github.com/shuffle/shuffle/producer"
 	"github.com/shuffle/shuffle/shuffled/control"
@@ -84,7 +85,7 @@ func (o output) payload() []byte {
 
 // world is a cluster, and the outputs that it must not lose.
 type world struct {
-	*cluster
+	*daemons.Cluster
 	t *testing.T
 
 	mu      sync.Mutex
@@ -92,16 +93,16 @@ type world struct {
 	serial  int
 }
 
-func newWorld(t *testing.T, cfg clusterConfig) *world {
-	cfg.shuffled, cfg.dir = daemon(t), t.TempDir()
-	c, err := startCluster(t.Context(), cfg)
+func newWorld(t *testing.T, cfg daemons.Config) *world {
+	cfg.Shuffled, cfg.Dir, cfg.App = daemon(t), t.TempDir(), app
+	c, err := daemons.Start(t.Context(), cfg)
 	check(t, err)
-	t.Cleanup(c.stop)
-	return &world{cluster: c, t: t, outputs: map[string]output{}}
+	t.Cleanup(c.Stop)
+	return &world{Cluster: c, t: t, outputs: map[string]output{}}
 }
 
-func (w *world) write(n *node, o output, copies producer.Copies) error {
-	writer, err := producer.NewOpaque(producer.Config{Dir: n.dir, User: app.User, App: app.ID, MapID: o.id, Partitions: 1, Copies: copies})
+func (w *world) write(n *daemons.Node, o output, copies producer.Copies) error {
+	writer, err := producer.NewOpaque(producer.Config{Dir: n.Dir, User: app.User, App: app.ID, MapID: o.id, Partitions: 1, Copies: copies})
 	if err == nil {
 		err = writer.Append(0, o.payload())
 	}
@@ -110,7 +111,7 @@ func (w *world) write(n *node, o output, copies producer.Copies) error {
 	}
 	result, err := writer.Commit(w.t.Context())
 	if o.holders = result.Holders; copies.Daemon == nil {
-		o.holders = []string{n.address}
+		o.holders = []string{n.Address}
 	}
 	if err == nil {
 		w.mu.Lock()
@@ -127,8 +128,8 @@ func (w *world) newOutput(stage string) output {
 	return output{id: fmt.Sprint(stage, "_", w.serial)}
 }
 
-func (w *world) commit(n *node, o output, holders ...string) error {
-	return w.write(n, o, producer.Copies{Daemon: n.app(), Holders: holders, Wait: true})
+func (w *world) commit(n *daemons.Node, o output, holders ...string) error {
+	return w.write(n, o, producer.Copies{Daemon: n.App, Holders: holders, Wait: true})
 }
 
 func (w *world) committed() []output {
@@ -186,7 +187,7 @@ func (w *world) load(peers []string) (progress <-chan struct{}, stop func()) {
 	ctx, cancel := context.WithCancel(w.t.Context())
 	commits := make(chan struct{})
 	var tasks sync.WaitGroup
-	for _, n := range w.nodes {
+	for _, n := range w.Nodes {
 		tasks.Go(func() {
 			for i := 0; i < mostCommits && ctx.Err() == nil; i++ {
 				if w.commit(n, w.newOutput("load")) != nil {
@@ -216,17 +217,17 @@ func (w *world) load(peers []string) (progress <-chan struct{}, stop func()) {
 }
 
 // lose kills a daemon and removes its directories, in which a map may still be writing.
-func (w *world) lose(n *node) {
-	n.process.Stop()
-	check(w.t, eventually(w.t.Context(), func() error { return errors.Join(os.RemoveAll(n.dir), os.RemoveAll(n.stateDir)) }))
+func (w *world) lose(n *daemons.Node) {
+	n.Process.Stop()
+	check(w.t, daemons.Eventually(w.t.Context(), func() error { return errors.Join(os.RemoveAll(n.Dir), os.RemoveAll(n.StateDir)) }))
 }
 
 // awaitHolders waits until each output has from least to most holders, and takes note of them.
-func (w *world) awaitHolders(asked *node, least, most int) {
+func (w *world) awaitHolders(asked *daemons.Node, least, most int) {
 	w.t.Helper()
 	for _, o := range w.committed() {
-		check(w.t, eventually(w.t.Context(), func() (err error) {
-			if o.holders, err = asked.app().Holders(w.t.Context(), control.Output{MapID: o.id}); len(o.holders) < least || len(o.holders) > most {
+		check(w.t, daemons.Eventually(w.t.Context(), func() (err error) {
+			if o.holders, err = asked.App.Holders(w.t.Context(), control.Output{MapID: o.id}); len(o.holders) < least || len(o.holders) > most {
 				return errors.Join(err, fmt.Errorf("%s is held by %v", o.id, o.holders))
 			}
 			return nil

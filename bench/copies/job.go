@@ -11,11 +11,15 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/shuffle/shuffle/bench/internal/daemons"
 	"github.com/shuffle/shuffle/bench/internal/dataset"
 	"github.com/shuffle/shuffle/fetcher"
 	"github.com/shuffle/shuffle/format"
 	"github.com/shuffle/shuffle/producer"
+	"github.com/shuffle/shuffle/shuffled/control"
 )
+
+var app = control.App{ID: "job", User: "user", Secret: []byte("the job's secret")}
 
 const (
 	partitions = 6
@@ -39,7 +43,7 @@ type variant struct {
 }
 
 // run returns once the reducers have checked all that the maps wrote, which is as many bytes as it returns.
-func (j job) run(ctx context.Context, c *cluster, v variant, workers int) (outputBytes int64, err error) {
+func (j job) run(ctx context.Context, c *daemons.Cluster, v variant, workers int) (outputBytes int64, err error) {
 	var mu sync.Mutex
 	var balance dataset.Digest
 	inputs := make([]fetcher.Input, j.maps)
@@ -58,10 +62,10 @@ func (j job) run(ctx context.Context, c *cluster, v variant, workers int) (outpu
 		return tasks.Wait()
 	}
 	err = each(j.maps, +1, func(m int) (dataset.Digest, error) {
-		n, id := c.nodes[m%len(c.nodes)], fmt.Sprint("m", m)
+		n, id := c.Nodes[m%len(c.Nodes)], fmt.Sprint("m", m)
 		digest, result, err := j.runMap(ctx, n, id, v)
 		if inputs[m] = (fetcher.Input{Task: m, MapID: id, Hosts: result.Holders}); !v.copies {
-			inputs[m].Hosts = []string{n.address}
+			inputs[m].Hosts = []string{n.Address}
 		}
 		mu.Lock()
 		defer mu.Unlock()
@@ -79,15 +83,15 @@ func (j job) run(ctx context.Context, c *cluster, v variant, workers int) (outpu
 	return outputBytes, err
 }
 
-func (j job) runMap(ctx context.Context, n *node, id string, v variant) (digest dataset.Digest, result producer.Result, err error) {
+func (j job) runMap(ctx context.Context, n *daemons.Node, id string, v variant) (digest dataset.Digest, result producer.Result, err error) {
 	input, err := os.Open(j.input)
 	if err != nil {
 		return digest, result, err
 	}
 	defer input.Close()
-	config := producer.Config{Dir: n.dir, User: app.User, App: app.ID, MapID: id, Partitions: partitions, Codec: format.LZ4, Order: format.TextOrder}
+	config := producer.Config{Dir: n.Dir, User: app.User, App: app.ID, MapID: id, Partitions: partitions, Codec: format.LZ4, Order: format.TextOrder}
 	if v.copies {
-		config.Copies = producer.Copies{Daemon: n.app(), Wait: true}
+		config.Copies = producer.Copies{Daemon: n.App, Wait: true}
 	}
 	w, err := producer.New(config)
 	if err != nil {
@@ -96,7 +100,7 @@ func (j job) runMap(ctx context.Context, n *node, id string, v variant) (digest 
 	defer w.Abort() //nolint:errcheck // It matters only after an error.
 	ranges := func(yield func(from, to int64) bool) { yield(0, math.MaxInt64) }
 	if v.saves {
-		ranges = w.Resume(ctx, producer.Task{ID: id, Input: j.input, Mapper: j.name, Notes: n.app()})
+		ranges = w.Resume(ctx, producer.Task{ID: id, Input: j.input, Mapper: j.name, Notes: n.App})
 	}
 	chunk := make([]byte, 1000*recordSize)
 	for position, to := range ranges {

@@ -19,6 +19,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
+	"github.com/shuffle/shuffle/bench/internal/daemons"
 	"github.com/shuffle/shuffle/bench/internal/dataset"
 	"github.com/shuffle/shuffle/bench/internal/proc"
 	"github.com/shuffle/shuffle/bench/internal/report"
@@ -141,13 +142,13 @@ func (f *flags) measure(ctx context.Context, parent string, j job, v variant) (s
 		return nil, 0, err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
-	c, err := startCluster(ctx, clusterConfig{shuffled: f.Shuffled, dir: dir, size: 3, alone: !v.copies, flags: v.flags})
+	c, err := daemons.Start(ctx, daemons.Config{Shuffled: f.Shuffled, Dir: dir, App: app, Size: 3, Alone: !v.copies, Flags: v.flags})
 	if err != nil {
 		return nil, 0, err
 	}
-	defer c.stop()
+	defer c.Stop()
 	runtime.GC()
-	before, err := c.usage(ctx)
+	before, err := usage(ctx, c)
 	if err != nil {
 		return nil, 0, err
 	}
@@ -156,7 +157,7 @@ func (f *flags) measure(ctx context.Context, parent string, j job, v variant) (s
 		return nil, 0, err
 	}
 	elapsed := time.Since(began)
-	if sample, err = c.usage(ctx); err != nil {
+	if sample, err = usage(ctx, c); err != nil {
 		return nil, 0, err
 	}
 	for measure := range sample {
@@ -167,11 +168,11 @@ func (f *flags) measure(ctx context.Context, parent string, j job, v variant) (s
 }
 
 // usage returns what the daemons and this process have used so far.
-func (c *cluster) usage(ctx context.Context) (report.Sample, error) {
+func usage(ctx context.Context, c *daemons.Cluster) (report.Sample, error) {
 	sample := report.Sample{}
-	for _, n := range c.nodes {
-		used, usageErr := n.process.Usage()
-		status, err := n.control.Status(ctx)
+	for _, n := range c.Nodes {
+		used, usageErr := n.Process.Usage()
+		status, err := n.Control.Status(ctx)
 		if err = errors.Join(usageErr, err); err != nil {
 			return nil, err
 		}
@@ -179,7 +180,7 @@ func (c *cluster) usage(ctx context.Context) (report.Sample, error) {
 		if sample[sent] += float64(status.Protocols["hadoop"].Bytes) / 1e6; status.Cluster != nil {
 			sample[sent] += float64(status.Cluster.SentBytes) / 1e6
 		}
-		_ = filepath.WalkDir(n.dir, func(_ string, entry fs.DirEntry, err error) error { // What goes meanwhile counts for nothing.
+		_ = filepath.WalkDir(n.Dir, func(_ string, entry fs.DirEntry, err error) error { // What goes meanwhile counts for nothing.
 			if err == nil && entry.Type().IsRegular() {
 				if info, err := entry.Info(); err == nil {
 					sample[disk] += float64(info.Size()) / 1e6

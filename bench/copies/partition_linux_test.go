@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/shuffle/shuffle/bench/internal/daemons"
 	"github.com/shuffle/shuffle/shuffled/control"
 )
 
@@ -75,19 +76,19 @@ func TestCopiesConvergeAfterAPartition(t *testing.T) {
 	if t.Parallel(); !isolate(t) {
 		return
 	}
-	w := newWorld(t, clusterConfig{
-		addresses: makeHosts(t), flags: []string{"--peer-timeout=1s"},
-		enter: func(host int) []string { return []string{"ip", "netns", "exec", fmt.Sprint("host", host)} },
+	w := newWorld(t, daemons.Config{
+		Addresses: makeHosts(t), Flags: []string{"--peer-timeout=1s"},
+		Enter: func(host int) []string { return []string{"ip", "netns", "exec", fmt.Sprint("host", host)} },
 	})
-	ctx, west, east := t.Context(), w.nodes[0], w.nodes[2]
+	ctx, west, east := t.Context(), w.Nodes[0], w.Nodes[2]
 	commitEverywhere := func(stage string) {
 		for i := range 12 {
-			check(t, w.commit(w.nodes[i%4], w.newOutput(stage)))
+			check(t, w.commit(w.Nodes[i%4], w.newOutput(stage)))
 		}
 	}
 	commitEverywhere("deleted")
 	rerun, deleted := output{id: "deleted_rerun"}, w.committed()
-	check(t, w.commit(east, rerun, w.nodes[1].address))
+	check(t, w.commit(east, rerun, w.Nodes[1].Address))
 	clear(w.outputs)
 	commitEverywhere("before")
 
@@ -100,21 +101,21 @@ func TestCopiesConvergeAfterAPartition(t *testing.T) {
 	}
 	rules("add")
 	commitEverywhere("during") // The first of these begin before any daemon knows.
-	check(t, eventually(ctx, func() error {
-		if w.seeOnly(ctx, "up") == nil {
+	check(t, daemons.Eventually(ctx, func() error {
+		if w.SeeOnly(ctx, "up") == nil {
 			return errors.New("the partition is not seen")
 		}
-		return w.seeOnly(ctx, "up", "lost")
+		return w.SeeOnly(ctx, "up", "lost")
 	}))
-	check(t, west.app().DeleteStage(ctx, control.Stage{Name: "deleted"}))
+	check(t, west.App.DeleteStage(ctx, control.Stage{Name: "deleted"}))
 	rerun.version = "second"
 	check(t, w.commit(west, rerun))
-	check(t, east.control.AddApp(ctx, control.App{ID: "eastern", User: app.User, Secret: app.Secret}))
+	check(t, east.Control.AddApp(ctx, control.App{ID: "eastern", User: app.User, Secret: app.Secret}))
 	check(t, w.fetchAll(w.committed(), nil))
 	for _, o := range w.committed() { // Each side makes up for the copies that it has lost sight of.
-		for _, side := range []*node{west, east} {
-			check(t, eventually(ctx, func() error {
-				if holders, _ := side.app().Holders(ctx, control.Output{MapID: o.id}); len(holders) == 1 {
+		for _, side := range []*daemons.Node{west, east} {
+			check(t, daemons.Eventually(ctx, func() error {
+				if holders, _ := side.App.Holders(ctx, control.Output{MapID: o.id}); len(holders) == 1 {
 					return fmt.Errorf("%s is held only by %v", o.id, holders)
 				}
 				return nil
@@ -123,28 +124,28 @@ func TestCopiesConvergeAfterAPartition(t *testing.T) {
 	}
 
 	rules("delete")
-	check(t, eventually(ctx, func() error { return w.seeOnly(ctx, "up") }))
-	check(t, eventually(ctx, func() error {
-		copies, _ := filepath.Glob(filepath.Dir(west.dir) + "/local*/shuffled-copies/*/*")
-		originals, _ := filepath.Glob(filepath.Dir(west.dir) + "/local*/usercache/*/appcache/*/output/*")
-		apps, err := west.control.Apps(ctx)
+	check(t, daemons.Eventually(ctx, func() error { return w.SeeOnly(ctx, "up") }))
+	check(t, daemons.Eventually(ctx, func() error {
+		copies, _ := filepath.Glob(filepath.Dir(west.Dir) + "/local*/shuffled-copies/*/*")
+		originals, _ := filepath.Glob(filepath.Dir(west.Dir) + "/local*/usercache/*/appcache/*/output/*")
+		apps, err := west.Control.Apps(ctx)
 		if len(copies) != len(w.outputs) || len(originals) != len(w.outputs) || len(apps) != 2 {
 			return errors.Join(err, fmt.Errorf("for %d outputs there are %d originals and %d copies, and the west knows %v", len(w.outputs), len(originals), len(copies), apps))
 		}
 		return nil
 	}))
 	w.awaitHolders(east, 2, 2)
-	for _, n := range w.nodes {
+	for _, n := range w.Nodes {
 		at := func(outputs []output) []output {
 			outputs = slices.Clone(outputs)
 			for i := range outputs {
-				outputs[i].holders = []string{n.address}
+				outputs[i].holders = []string{n.Address}
 			}
 			return outputs
 		}
 		check(t, w.fetchAll(at(w.committed()), nil))
 		if reported, err := w.fetch(at(deleted), nil); err != nil || len(reported) != len(deleted) {
-			t.Errorf("%s lacks only %v of the deleted outputs (%v)", n.address, reported, err)
+			t.Errorf("%s lacks only %v of the deleted outputs (%v)", n.Address, reported, err)
 		}
 	}
 }

@@ -32,10 +32,11 @@ func TestJobsSurviveTasksANodeAndTwoMasters(t *testing.T) {
 		name, workload string
 		on             mechanisms
 		nodeDiesAt     float64
+		wholeNode      bool
 	}{
-		{"plain sort", "sort", mechanisms{}, 1}, // The reduces miss its outputs.
-		{"sort with checkpoints and copies", "sort", mechanisms{checkpoints: true, copies: true}, 1},
-		{"filter with those and etcd", "filter", mechanisms{checkpoints: true, copies: true, etcd: true}, 0.5},
+		{"plain sort", "sort", mechanisms{}, 1, false}, // The reduces miss its outputs.
+		{"sort with checkpoints and copies", "sort", mechanisms{checkpoints: true, copies: true}, 1, false},
+		{"filter with those and etcd, in which the masters' whole nodes die", "filter", mechanisms{checkpoints: true, copies: true, etcd: true}, 0, true},
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			if test.on.etcd {
@@ -45,7 +46,7 @@ func TestJobsSurviveTasksANodeAndTwoMasters(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			plan := faults{failing: 0.125, reduceFails: true, nodeDiesAt: test.nodeDiesAt, masterDiesAt: []float64{0.2, 0.6}}
+			plan := faults{failing: 0.125, reduceFails: true, nodeDiesAt: test.nodeDiesAt, masterDiesAt: []float64{0.2, 0.6}, wholeNode: test.wholeNode}
 			result, err := r.run(t.Context(), w, test.on, plan, 1)
 			if err != nil {
 				t.Fatal(err)

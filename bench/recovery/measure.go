@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"syscall"
 	"text/tabwriter"
 )
 
@@ -13,6 +14,7 @@ var (
 	noFaults     = faults{}
 	tasksAndNode = faults{failing: 0.1, nodeDiesAt: 0.5}
 	masterTwice  = faults{masterDiesAt: []float64{1.0 / 3, 2.0 / 3}}
+	mastersNode  = faults{masterDiesAt: []float64{0.5}, wholeNode: true}
 )
 
 // variant is a row of the report.
@@ -42,8 +44,10 @@ var experiments = []experiment{
 	{"filter-faults", "filter", tasksAndNode, []variant{plain, checkpoints, copies, both}},
 	{"filter-calm", "filter", noFaults, []variant{plain, checkpoints, copies, both}},
 	{"sort-faults", "sort", tasksAndNode, []variant{plain, checkpoints, copies, both}},
+	{"sort-calm", "sort", noFaults, []variant{plain, checkpoints, copies, both}},
 	{"snapshots", "filter", noFaults, []variant{noSnapshots, inDirectory, inEtcd}},
 	{"master", "filter", masterTwice, []variant{inDirectory, inEtcd}},
+	{"masters-node", "filter", mastersNode, []variant{plain, copies}},
 }
 
 // measure runs every variant in each round, on the round's seed, and prints a table.
@@ -53,6 +57,7 @@ func (e experiment) measure(ctx context.Context, r rig, w *workload, rounds int,
 	for round := range rounds {
 		for step := range variants {
 			at := (round + step) % len(variants) // No variant always goes first.
+			syscall.Sync()                       // No run pays for what the one before it wrote.
 			result, err := r.run(ctx, w, variants[at].on, e.plan, uint64(round+1))
 			if err != nil {
 				return fmt.Errorf("%s, %s, round %d: %w", e.name, variants[at].name, round+1, err)
@@ -62,19 +67,19 @@ func (e experiment) measure(ctx context.Context, r rig, w *workload, rounds int,
 	}
 
 	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(table, "\n%s\tseconds\t%% against the first\textra attempts\tseconds without a master\n", e.name)
+	fmt.Fprintf(table, "\n%s\tseconds\t%% against the first\tCPU seconds\textra attempts\tseconds without a master\n", e.name)
 	for at, v := range variants {
-		var seconds, change, extra, masterless []float64
+		var seconds, change, cpu, extra, masterless []float64
 		for round, result := range outcomes[at] {
 			seconds, extra = append(seconds, result.elapsed.Seconds()), append(extra, float64(result.extra))
-			if at > 0 {
+			if cpu = append(cpu, result.cpu.Seconds()); at > 0 {
 				change = append(change, 100*(result.elapsed.Seconds()/outcomes[0][round].elapsed.Seconds()-1))
 			}
 			for _, gap := range result.masterless {
 				masterless = append(masterless, gap.Seconds())
 			}
 		}
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\n", v.name, spread("%.2f", seconds), spread("%+.1f", change), spread("%.0f", extra), spread("%.2f", masterless))
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\n", v.name, spread("%.2f", seconds), spread("%+.1f", change), spread("%.2f", cpu), spread("%.0f", extra), spread("%.2f", masterless))
 	}
 	return table.Flush()
 }

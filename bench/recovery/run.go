@@ -12,10 +12,13 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"syscall"
 	"time"
 
+	"github.com/shuffle/shuffle/bench/internal/daemons"
 	"github.com/shuffle/shuffle/bench/recovery/engine"
 	"github.com/shuffle/shuffle/recovery"
+	"github.com/shuffle/shuffle/shuffled/control"
 )
 
 // rig is what all runs share.
@@ -37,13 +40,15 @@ type faults struct {
 	reduceFails bool
 	// nodeDiesAt, unless zero, kills all the processes of a node that is not the master's.
 	nodeDiesAt float64
-	// masterDiesAt kills the master's process alone.
+	// masterDiesAt kills the master's process, and with wholeNode the others of its node too.
 	masterDiesAt []float64
+	wholeNode    bool
 }
 
 // outcome is what a run measured. Its output has been checked.
 type outcome struct {
-	elapsed time.Duration
+	// cpu is that of all the nodes' processes, from their start.
+	elapsed, cpu time.Duration
 	// extra counts the attempts beyond one for each task.
 	extra int
 	// masterless has, for each death of a master, the time until the last worker had joined the next.
@@ -59,7 +64,7 @@ func (r rig) run(ctx context.Context, w *workload, on mechanisms, plan faults, s
 		return result, err
 	}
 	defer os.RemoveAll(job.Dir)
-	job.Secret, job.NodeTimeout, job.Index = []byte(rand.Text()), r.nodeTimeout, on.checkpoints && on.copies
+	job.Secret, job.NodeTimeout, job.Copies = []byte(rand.Text()), r.nodeTimeout, on.copies
 	if on.checkpoints {
 		job.CheckpointEvery = max(1, w.records/5)
 	}
@@ -75,11 +80,18 @@ func (r rig) run(ctx context.Context, w *workload, on mechanisms, plan faults, s
 	}
 	defer events.Close()
 
-	var c cluster
-	defer c.stop()
-	if err := errors.Join(plan.plantCrashes(job, w.records, seed), c.startDaemons(ctx, r.shuffled, job, on.copies)); err != nil {
+	if err := plan.plantCrashes(job, w.records, seed); err != nil {
 		return result, err
 	}
+	cpuBefore := childrensCPU()
+	app := control.App{ID: engine.App, User: engine.User, Secret: job.Secret}
+	running, err := daemons.Start(ctx, daemons.Config{Shuffled: r.shuffled, Dir: job.Dir, Size: nodes, App: app, Alone: !on.copies})
+	if err != nil {
+		return result, err
+	}
+	defer running.Stop()
+	c := newCluster(running)
+	defer c.stop()
 	if job.Candidates, err = c.startCandidates(ctx, job); err != nil {
 		return result, err
 	}
@@ -91,7 +103,7 @@ func (r rig) run(ctx context.Context, w *workload, on mechanisms, plan faults, s
 	if err := c.startWorkers(ctx, job, events); err != nil {
 		return result, err
 	}
-	deaths, err := plan.watch(ctx, &c, job, finder)
+	deaths, err := plan.watch(ctx, c, job, finder)
 	if result.elapsed = time.Since(start); err != nil {
 		return result, c.explain(err)
 	}
@@ -104,8 +116,17 @@ func (r rig) run(ctx context.Context, w *workload, on mechanisms, plan faults, s
 	for _, output := range outputs {
 		files = append(files, job.ResultFile(output.Attempt))
 	}
+	err = daemons.Eventually(ctx, c.checkTidy)
 	c.stop()
-	return result, errors.Join(w.check(files), result.tally(job, events, deaths))
+	result.cpu = childrensCPU() - cpuBefore
+	return result, errors.Join(err, w.check(files), result.tally(job, events, deaths))
+}
+
+// childrensCPU returns the processor time of all the processes that have ended and been waited for.
+func childrensCPU() time.Duration {
+	var usage syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_CHILDREN, &usage) // It fails only on a bad argument.
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
 func (f faults) plantCrashes(job engine.Job, records int, seed uint64) (err error) {
@@ -151,7 +172,9 @@ func (f faults) watch(ctx context.Context, c *cluster, job engine.Job, finder *r
 			}
 		case len(f.masterDiesAt) > 0 && progress >= f.masterDiesAt[0]:
 			deaths, f.masterDiesAt = append(deaths, death{status.Epoch, time.Now()}), f.masterDiesAt[1:]
-			c[master].candidate.Stop()
+			if c[master].candidate.Stop(); f.wholeNode {
+				c[master].stop()
+			}
 		case f.nodeDiesAt > 0 && progress >= f.nodeDiesAt:
 			f.nodeDiesAt = 0
 			c[(master+1)%nodes].stop()

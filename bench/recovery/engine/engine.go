@@ -45,9 +45,10 @@ type Job struct {
 	Maps, Reduces int
 	Secret        []byte
 
-	// CheckpointEvery turns checkpoints on, and Index the input index too.
+	// Copies says that the daemons have peers.
+	Copies bool
+	// CheckpointEvery turns checkpoints on, and with Copies the input index too.
 	CheckpointEvery int
-	Index           bool
 	SnapshotEvery   int
 	NodeTimeout     time.Duration
 	// Etcd is a server for the election. Without one, it is held in Dir.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -37,32 +36,41 @@ func (j *Job) Keeps(record []byte) bool {
 // Stamp marks a record with the map that read it, since all read the same file.
 func Stamp(record []byte, task int) { binary.BigEndian.PutUint32(record[RecordSize-4:], uint32(task)) }
 
+func (p *Process) daemon() *control.AppClient { return control.New(p.Node.StateDir).App(App) }
+
+func (p *Process) output() producer.Config {
+	return producer.Config{
+		Dir: p.Node.LocalDir, User: User, App: App, MapID: p.Attempt.String(),
+		Partitions: p.Job.Reduces, Codec: format.LZ4, Memory: 16 << 20,
+	}
+}
+
+func (p *Process) task() producer.Task {
+	task := producer.Task{
+		ID: fmt.Sprint("map-", p.Attempt.Task), Input: p.Job.Input, Mapper: fmt.Sprint("filter ", p.Job.Filter),
+		CheckpointEvery: p.Job.CheckpointEvery,
+	}
+	if p.Job.Copies {
+		task.Notes = p.daemon()
+	}
+	return task
+}
+
 func (p *Process) runMap(ctx context.Context) error {
 	file, err := os.Open(p.Job.Input)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	w, err := producer.New(producer.Config{
-		Dir: p.Node.LocalDir, User: User, App: App, MapID: p.Attempt.String(),
-		Partitions: p.Job.Reduces, Codec: format.LZ4, Memory: 16 << 20,
-	})
+	w, err := producer.New(p.output())
 	if err != nil {
 		return err
 	}
 	defer w.Abort() //nolint:errcheck // It keeps the checkpoints, and the attempt has failed already.
 
-	daemon := control.New(p.Node.StateDir).App(App)
 	toRead := maps.All(map[int64]int64{0: math.MaxInt64})
 	if p.Job.CheckpointEvery > 0 {
-		task := producer.Task{
-			ID: fmt.Sprint("map-", p.Attempt.Task), Input: p.Job.Input, Mapper: fmt.Sprint("filter ", p.Job.Filter),
-			CheckpointEvery: p.Job.CheckpointEvery,
-		}
-		if p.Job.Index {
-			task.Notes = daemon
-		}
-		toRead = w.Resume(ctx, task)
+		toRead = w.Resume(ctx, p.task())
 	}
 	status := recovery.Status{Attempt: p.Attempt}
 	crash, buffer := p.plannedCrash(), make([]byte, 1000*RecordSize)
@@ -87,16 +95,8 @@ func (p *Process) runMap(ctx context.Context) error {
 			}
 		}
 	}
-	if _, err := w.Commit(ctx); err != nil {
-		return err
-	}
-	// With too few copies the output is still good, and recovery reruns it if it is lost.
-	status.CopiesOn, err = daemon.Commit(ctx, control.Output{MapID: p.Attempt.String()})
-	if err != nil && !errors.Is(err, control.ErrTooFewCopies) {
-		return err
-	}
-	printLine(news{Status: &status})
-	return nil
+	_, err = w.Commit(ctx)
+	return err
 }
 
 func (p *Process) mapRecord(w *producer.Writer, record []byte, nextRow int64) error {

@@ -5,11 +5,14 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"strings"
 	"time"
 
+	"github.com/shuffle/shuffle/producer"
 	"github.com/shuffle/shuffle/recovery"
+	"github.com/shuffle/shuffle/shuffled/control"
 )
 
 // Event is a line that a worker prints, for the rig to count and time.
@@ -44,16 +47,36 @@ func (p *Process) work(ctx context.Context) (err error) {
 			}
 			return orders, err
 		},
-		Execute: func(ctx context.Context, launch recovery.Action) recovery.Status {
+		Execute: func(attemptCtx context.Context, launch recovery.Action) recovery.Status {
 			printLine(Event{Time: time.Now(), Launched: launch.Attempt})
 			attempt := Process{p.Job, p.Node, launch.Attempt}
-			return attempt.execute(ctx, worker)
+			status := attempt.execute(attemptCtx, worker)
+			if status.State == recovery.Finished && launch.Attempt.Vertex == Maps && p.Job.Copies {
+				go attempt.awaitCopies(ctx, worker)
+			}
+			return status
+		},
+		Discard: func(ctx context.Context, id recovery.Attempt) {
+			if attempt := (Process{p.Job, p.Node, id}); id.Vertex == Maps {
+				if err := producer.Discard(ctx, attempt.output(), attempt.task()); err != nil {
+					slog.Warn("checkpoints stay until the job is deleted", "error", err)
+				}
+			}
 		},
 	})
 	if err != nil {
 		return err
 	}
 	return worker.Run(ctx)
+}
+
+// awaitCopies has a map's output copied while the next attempt has its slot.
+// Without copies the output is still good, and recovery reruns it if it is lost.
+func (p *Process) awaitCopies(ctx context.Context, worker *recovery.Worker) {
+	holders, err := p.daemon().Commit(ctx, control.Output{MapID: p.Attempt.String()})
+	if worker.Copied(p.Attempt, holders...); err != nil {
+		slog.Warn("an output is short of copies", "error", err)
+	}
 }
 
 // execute runs an attempt's process, and passes its news on.
