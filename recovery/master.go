@@ -67,11 +67,11 @@ func Lead(ctx context.Context, config MasterConfig) (*Master, error) {
 	if err := config.Job.withDefaults().validate(); err != nil {
 		return nil, err
 	}
-	term, err := config.Election.Campaign(ctx)
+	term, snapshot, err := win(ctx, config.Election)
 	if err != nil {
 		return nil, err
 	}
-	machine, err := takeUp(ctx, config, term)
+	machine, err := takeUp(config, term, snapshot)
 	if err != nil {
 		return nil, errors.Join(err, term.Close())
 	}
@@ -86,11 +86,24 @@ func Lead(ctx context.Context, config MasterConfig) (*Master, error) {
 	return m, nil
 }
 
-func takeUp(ctx context.Context, config MasterConfig, term Term) (*Machine, error) {
-	snapshot, err := term.Load(ctx)
-	if err != nil {
-		return nil, err
+// win campaigns until it has a term that lasts long enough to load the snapshot.
+func win(ctx context.Context, election Election) (Term, []byte, error) {
+	for {
+		term, err := election.Campaign(ctx)
+		if err != nil {
+			return nil, nil, err
+		}
+		snapshot, err := term.Load(ctx)
+		if err == nil {
+			return term, snapshot, nil
+		}
+		if closing := term.Close(); !errors.Is(err, ErrDeposed) {
+			return nil, nil, errors.Join(err, closing)
+		}
 	}
+}
+
+func takeUp(config MasterConfig, term Term, snapshot []byte) (*Machine, error) {
 	machine, attached, err := restore(config.Job, term.Epoch(), snapshot)
 	if err != nil {
 		return nil, err

@@ -24,6 +24,8 @@ type cluster struct {
 	disturb func() error
 	// beforeSave, if set, can delay or fail a save.
 	beforeSave func(context.Context) error
+	// shortTerms is how many terms end before they have loaded the snapshot.
+	shortTerms Epoch
 	// discard is the workers' Discard.
 	discard func(context.Context, Attempt)
 
@@ -60,6 +62,9 @@ func (t memoryTerm) Close() error          { return nil }
 func (t memoryTerm) Load(context.Context) ([]byte, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	if t.epoch <= t.shortTerms {
+		return nil, ErrDeposed
+	}
 	return t.snapshot, nil
 }
 
@@ -233,6 +238,14 @@ func TestAttachedStateReachesTheNextMaster(t *testing.T) {
 		if want := []string{"1 map[]", "2 map[empty:[] push:[0 255]]"}; !slices.Equal(restored, want) {
 			t.Errorf("restored %q, want %q", restored, want)
 		}
+	})
+}
+
+func TestACandidateDeposedBeforeItHasLoadedStandsAgain(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newCluster(t, Vertex{Tasks: 1})
+		c.shortTerms = 2
+		c.wantSuccess(c.work(1, aSecond), c.lead("a"), 1)
 	})
 }
 

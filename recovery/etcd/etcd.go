@@ -22,6 +22,8 @@ import (
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/client/v3/concurrency"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/shuffle/shuffle/recovery"
 )
@@ -35,7 +37,8 @@ type Election struct {
 	Prefix string
 	// Lease is how long a master may be dead, paused or cut off before it is
 	// replaced, in whole seconds. The default is 2 s, the least that etcd grants
-	// with its own default settings.
+	// with its own default settings. A master may then not outlast the election
+	// of a new leader in etcd, which takes about as long.
 	Lease time.Duration
 }
 
@@ -52,10 +55,20 @@ func (e Election) Campaign(ctx context.Context) (recovery.Term, error) {
 			return t, nil
 		case ctx.Err() != nil:
 			return nil, context.Cause(ctx)
+		case isPassing(err):
+			time.Sleep(retryPause)
 		case !errors.Is(err, recovery.ErrDeposed):
 			return nil, fmt.Errorf("campaigning in etcd: %w", err)
 		}
 	}
+}
+
+const retryPause = 50 * time.Millisecond
+
+// isPassing reports whether an error is one that etcd gives while it replaces a member or its leader.
+func isPassing(err error) bool {
+	var known rpctypes.EtcdError
+	return status.Code(err) == codes.Unavailable || errors.As(err, &known) && known.Code() == codes.Unavailable
 }
 
 // stand joins the queue and waits for its head. It returns ErrDeposed if the
@@ -105,22 +118,35 @@ func (t *term) begin(ctx context.Context) error {
 			return err
 		}
 	}
-	key := t.Prefix + "/epoch"
-	reply, err := t.commit(ctx, clientv3.OpPut(key, ""), clientv3.OpGet(key))
+	// The key holds the term's name, so that a repeated request skips no epoch.
+	key, name := t.Prefix+"/epoch", t.place.Key()
+	begun := []clientv3.Cmp{clientv3.Compare(clientv3.Value(key), "=", name)}
+	reply, err := t.commit(ctx, clientv3.OpTxn(begun, nil, []clientv3.Op{clientv3.OpPut(key, name)}), clientv3.OpGet(key))
 	if err == nil {
 		t.epoch = recovery.Epoch(reply.Responses[1].GetResponseRange().Kvs[0].Version)
 	}
 	return err
 }
 
-// commit runs operations in one transaction, if this term is still the current one.
+// commit runs operations in one transaction, if this term is still the current
+// one. It outlasts a change of etcd's leader, so they may be run more than once.
 func (t *term) commit(ctx context.Context, ops ...clientv3.Op) (*clientv3.TxnResponse, error) {
-	reply, err := t.Client.Txn(ctx).If(t.place.IsOwner()).Then(ops...).Commit()
-	if err == nil && !reply.Succeeded {
-		err = fmt.Errorf("%w: its lease in etcd has lapsed", recovery.ErrDeposed)
+	for {
+		reply, err := t.Client.Txn(ctx).If(t.place.IsOwner()).Then(ops...).Commit()
+		if err == nil && !reply.Succeeded {
+			return nil, errLapsed
+		} else if !isPassing(err) {
+			return reply, err
+		}
+		select {
+		case <-t.Lost():
+			return nil, errLapsed
+		case <-time.After(retryPause):
+		}
 	}
-	return reply, err
 }
+
+var errLapsed = fmt.Errorf("%w: its lease in etcd has lapsed", recovery.ErrDeposed)
 
 func (t *term) Epoch() recovery.Epoch { return t.epoch }
 func (t *term) Lost() <-chan struct{} { return t.session.Done() }

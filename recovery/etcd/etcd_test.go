@@ -8,12 +8,16 @@ import (
 	"net"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/shuffle/shuffle/internal/testetcd"
 	"github.com/shuffle/shuffle/recovery"
@@ -31,6 +35,7 @@ func TestEtcd(t *testing.T) {
 	for name, check := range map[string]func(*testing.T, etcd.Election){
 		"only changed pieces are written":  onlyChangesAreWritten,
 		"an interrupted save is invisible": func(t *testing.T, e etcd.Election) { interruptedSave(t, e, server) },
+		"a change of leader is outlasted":  func(t *testing.T, e etcd.Election) { changeOfLeader(t, e, server) },
 		"damage is refused":                damageIsRefused,
 		"a master cut off is fenced":       func(t *testing.T, e etcd.Election) { cutOffMaster(t, e, server) },
 		"a job of 100,000 tasks":           largeJob,
@@ -101,6 +106,38 @@ func interruptedSave(t *testing.T, e etcd.Election, server string) {
 		electiontest.Save(t, term, first...)
 		late()
 		electiontest.WantSnapshot(t, term, bytes.Join(first, nil))
+	}
+}
+
+// changeOfLeader fails each request of a term in turn, after etcd has carried it
+// out, with the errors of a cluster that has lost its leader.
+func changeOfLeader(t *testing.T, e etcd.Election, server string) {
+	var countdown atomic.Int32
+	var failure error
+	e.Client = connect(t, server, grpc.WithChainUnaryInterceptor(
+		func(ctx context.Context, method string, request, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
+			if err := invoke(ctx, method, request, reply, conn, options...); err != nil || countdown.Add(-1) != 0 {
+				return err
+			}
+			return failure
+		}))
+	var epoch recovery.Epoch
+	var saved []byte
+	for _, failure = range []error{rpctypes.ErrGRPCTimeoutDueToLeaderFail, status.Error(codes.Unavailable, "connection reset")} {
+		for request, struck := int32(1), true; struck; request++ {
+			countdown.Store(request)
+			term := electiontest.Win(t, e)
+			if epoch++; term.Epoch() != epoch {
+				t.Fatalf("with request %d failed, epoch %d follows %d", request, term.Epoch(), epoch-1)
+			}
+			electiontest.WantSnapshot(t, term, saved)
+			saved = fmt.Append(nil, epoch)
+			electiontest.Save(t, term, saved)
+			struck = countdown.Swap(0) <= 0
+			if err := term.Close(); err != nil {
+				t.Fatal(err)
+			}
+		}
 	}
 }
 
