@@ -27,7 +27,7 @@ func (s *Server) keepCopies() (err error) {
 		return err
 	}
 	s.store.SetCopies(s.copies)
-	s.executors.KeepWhile(s.copies.Keeps)
+	s.executors.SetCopies(s.copies)
 	hold := func(p *accept.Port) {
 		serve := p.Serve
 		p.Serve = func(conn *accept.Conn) {
@@ -59,9 +59,10 @@ func (s *Server) answer(route, id string, app *apps.App, body []byte) (status in
 }
 
 func (s *Server) adminConfig() admin.Config {
-	cfg := admin.Config{Apps: s.apps, AddApp: s.apps.Add, Answer: s.answer, Status: s.status, Disks: s.disks, Logger: s.cfg.Logger}
+	cfg := admin.Config{Apps: s.apps, AddApp: s.apps.Add, RemoveApp: s.apps.Remove, Answer: s.answer, Status: s.status, Disks: s.disks, Logger: s.cfg.Logger}
 	if s.copies != nil {
-		cfg.AddApp, cfg.Drain, cfg.CancelDrain = s.copies.AddApp, s.copies.Drain, s.copies.CancelDrain
+		cfg.AddApp, cfg.RemoveApp = s.copies.AddApp, s.copies.RemoveApp
+		cfg.Drain, cfg.CancelDrain = s.copies.Drain, s.copies.CancelDrain
 	}
 	return cfg
 }

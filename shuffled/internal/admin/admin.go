@@ -29,8 +29,9 @@ func Version() string {
 
 // Config is what the server is made of.
 type Config struct {
-	Apps   *apps.Registry
-	AddApp func(control.App) error
+	Apps      *apps.Registry
+	AddApp    func(control.App) error
+	RemoveApp func(id string) error
 	// Answer carries out one of the calls in package routes.
 	Answer func(route, id string, app *apps.App, body []byte) (status int, reply []byte)
 	Status func() control.Status
@@ -90,7 +91,7 @@ func (h handler) addApp(w http.ResponseWriter, r *http.Request) {
 }
 
 func (h handler) removeApp(w http.ResponseWriter, r *http.Request) {
-	if err := h.Apps.Remove(r.URL.Query().Get("id")); err != nil {
+	if err := h.RemoveApp(r.URL.Query().Get("id")); err != nil {
 		http.Error(w, err.Error(), http.StatusInternalServerError)
 	}
 }

@@ -3,6 +3,7 @@ package ledger
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -123,14 +124,14 @@ func (g *Gossip) Write(r Record) (Record, error) {
 	return r, err
 }
 
-// HearClocks must come before a delete is written, so that the delete is later
+// HearClocks must come before a delete or a new run is written, so that it is later
 // than all that the peers have written, even where a clock is ahead.
 func (g *Gossip) HearClocks(ctx context.Context) { g.broadcast(ctx, message{}) }
 
-// Spread returns once every peer that can be reached has acted on a record.
-func (g *Gossip) Spread(ctx context.Context, r Record) {
-	if g.broadcast(ctx, message{Records: []Record{r}}); r.deletes() {
-		time.Sleep(fileClockStep) // What is written from now on must be dated after the delete.
+// Spread returns once every peer that can be reached has acted on the records.
+func (g *Gossip) Spread(ctx context.Context, records ...Record) {
+	if g.broadcast(ctx, message{Records: records}); slices.ContainsFunc(records, func(r Record) bool { return r.cutsOff() }) {
+		time.Sleep(fileClockStep) // What is written from now on must be dated after the cutoff.
 	}
 }
 

@@ -1,86 +1,27 @@
 // Package ledger holds what every daemon of a cluster must know: registrations,
-// Spark's executors, and explicit deletes. Each is a record with a stamp. Of two
-// records with one id the later stands, so daemons agree whatever the order in
-// which they hear of them, and one that was away catches up by comparing.
+// Spark's executors, and which outputs are deleted or outdated. Each is a record
+// with a stamp. Of two records with one id the later stands, so daemons agree whatever
+// the order in which they hear of them, and one that was away catches up by comparing.
 //
 // Nothing else spreads. What a daemon has done about an application, and that it
 // has given it up, is [Local].
 package ledger
 
 import (
-	"crypto/sha256"
-	"encoding/hex"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/shuffle/shuffle/internal/layout"
-	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/state"
-	"github.com/shuffle/shuffle/shuffled/internal/store"
 )
 
-// keepFor is the least time for which a delete, or the fact that an application lapsed, is kept.
+// keepFor is the least time for which a [Cutoff], or the fact that an application lapsed, is kept.
 const keepFor = 7 * 24 * time.Hour
-
-// Stamp orders events across the cluster. It is a time in Unix nanoseconds, but
-// later than any that its daemon had heard of.
-type Stamp int64
-
-// Record is one fact about an application. Exactly one of its last four fields is set.
-type Record struct {
-	App   string `json:"app"`
-	Stamp Stamp  `json:"stamp"`
-	// MemoryOnly keeps the record off every disk.
-	MemoryOnly bool `json:"memory_only,omitempty"`
-
-	Registration *control.App `json:"registration,omitempty"`
-	Executor     *Executor    `json:"executor,omitempty"`
-	// Delete ends the outputs that it selects and that have earlier stamps.
-	Delete *store.Selection `json:"delete,omitempty"`
-	// End deletes the application: all its earlier records and outputs.
-	End bool `json:"end,omitempty"`
-}
-
-// Executor is the registration of a Spark executor.
-type Executor struct {
-	ID string `json:"id"`
-	// Home is the daemon that it registered with.
-	Home string          `json:"home"`
-	Data json.RawMessage `json:"data"`
-}
-
-// The ids of an application's records, or how they start.
-const (
-	registrationID = "registration"
-	endID          = "end"
-	executorID     = "executor/"
-	deleteID       = "delete/"
-)
-
-// id is the record's place among its application's, or "" if it is of no known kind.
-func (r *Record) id() string {
-	switch {
-	case r.Registration != nil:
-		return registrationID
-	case r.Executor != nil:
-		return executorID + r.Executor.ID
-	case r.Delete != nil: // Tez sends one delete to many daemons.
-		sum := sha256.Sum256(fmt.Appendf(nil, "%q", *r.Delete))
-		return deleteID + hex.EncodeToString(sum[:16])
-	case r.End:
-		return endID
-	}
-	return ""
-}
-
-func (r *Record) deletes() bool { return r.End || r.Delete != nil }
 
 // held is a record as it is stored.
 type held struct {
@@ -94,8 +35,8 @@ type Local struct {
 	// Mirrored is the registration that was last made here. If it is no longer
 	// registered, it was removed or has expired, and must not be made again.
 	Mirrored Stamp `json:"mirrored,omitempty"`
-	// Claimed says that it was registered with this daemon, not only learned from a peer.
-	Claimed bool `json:"claimed,omitempty"`
+	// Claimed is when it was registered with this daemon, not only learned from a peer, unless it has been removed since.
+	Claimed Stamp `json:"claimed,omitempty"`
 	// Ended is the last delete of the application that was carried out here.
 	Ended Stamp `json:"ended,omitempty"`
 	// Lapsed is when its copies' lease ran out here. Earlier registrations are not taken back.
@@ -175,7 +116,7 @@ func (l *Ledger) Merge(records ...Record) (changed []string, err error) {
 		if !l.wants(r.App, id, r.Stamp) {
 			continue
 		}
-		if err := l.store(id, &held{Record: r, Learned: time.Now()}); err != nil {
+		if err := l.take(r); err != nil {
 			return changed, fmt.Errorf("storing a record of %s: %w", r.App, err)
 		}
 		if !slices.Contains(changed, r.App) {
@@ -183,6 +124,18 @@ func (l *Ledger) Merge(records ...Record) (changed []string, err error) {
 		}
 	}
 	return changed, err
+}
+
+// take needs l.changing. A registration for another user or secret begins a new run,
+// even if its writer had not heard of the last one, and so could not say so.
+func (l *Ledger) take(r Record) error {
+	old := l.byApp[r.App][registrationID]
+	if r.Registration != nil && old != nil && !old.Registration.SameOwner(r.Registration.App) && l.wants(r.App, newRunID, r.Registration.Since) {
+		if err := l.store(Record{App: r.App, Stamp: r.Registration.Since, NewRun: true}); err != nil {
+			return err
+		}
+	}
+	return l.store(r)
 }
 
 func (l *Ledger) wants(app, id string, stamp Stamp) bool {
@@ -193,13 +146,12 @@ func (l *Ledger) wants(app, id string, stamp Stamp) bool {
 			return false
 		}
 	}
-	return stamp > l.local[app].Lapsed || isDeleteID(id)
+	return stamp > l.local[app].Lapsed || isCutoffID(id)
 }
 
-func isDeleteID(id string) bool { return id == endID || strings.HasPrefix(id, deleteID) }
-
 // store needs l.changing.
-func (l *Ledger) store(id string, h *held) (err error) {
+func (l *Ledger) store(r Record) (err error) {
+	id, h := r.id(), &held{Record: r, Learned: time.Now()}
 	if !h.MemoryOnly {
 		err = l.records.Put(h.App+"/"+id, *h)
 	} else if old := l.byApp[h.App][id]; old != nil && !old.MemoryOnly {
@@ -212,7 +164,7 @@ func (l *Ledger) store(id string, h *held) (err error) {
 	switch {
 	case h.End:
 		return l.drop(h.App, func(other *held) bool { return other.Stamp < h.Stamp })
-	case !h.deletes():
+	case h.Registration != nil, h.Executor != nil:
 		return l.update(h.App, func(local *Local) { local.Lapsed = 0 })
 	}
 	return nil
@@ -268,24 +220,26 @@ func (l *Ledger) update(app string, change func(*Local)) (err error) {
 	return nil
 }
 
-// Lapse gives up an application here, and keeps only its deletes. No other daemon hears of it.
+// Lapse gives up an application here, and keeps only its cutoffs. No other daemon hears of it.
 func (l *Ledger) Lapse(app string) error {
 	now := l.Now()
 	l.changing.Lock()
 	defer l.changing.Unlock()
-	if err := l.drop(app, func(h *held) bool { return !h.deletes() }); err != nil {
+	if err := l.drop(app, func(h *held) bool { return !h.cutsOff() }); err != nil {
 		return err
 	}
 	return l.update(app, func(local *Local) { *local = Local{Ended: local.Ended, Lapsed: now} })
 }
 
-// expire forgets what is older than keepFor. Every member must have heard of the deletes.
+// expire forgets what is older than keepFor. Every member must have heard of the cutoffs.
 func (l *Ledger) expire(now time.Time) error {
 	horizon := Stamp(now.Add(-keepFor).UnixNano())
 	l.changing.Lock()
 	defer l.changing.Unlock()
 	for _, app := range slices.Concat(slices.Collect(maps.Keys(l.byApp)), slices.Collect(maps.Keys(l.local))) {
-		err := l.drop(app, func(h *held) bool { return h.deletes() && h.Stamp < horizon })
+		// What is outdated stays on the disks, so that is remembered for as long as it could be asked for.
+		live := l.App(app).Live()
+		err := l.drop(app, func(h *held) bool { return h.Stamp < horizon && (h.deletes() || h.cutsOff() && !live) })
 		if err == nil && len(l.byApp[app]) == 0 && l.local[app].Lapsed < horizon {
 			err = l.update(app, func(local *Local) { *local = Local{} })
 		}
@@ -302,9 +256,12 @@ type App struct {
 	// Registration is nil if there is none.
 	Registration *Record
 	Executors    []*Executor
-	// End is the stamp of its last delete, or 0.
-	End Stamp
+	// End, NewRun and Removed are the stamps of the last such records, or 0.
+	End, NewRun, Removed Stamp
 }
+
+// Claims reports whether the current run was registered with this daemon, and has not been removed from it.
+func (a App) Claims() bool { return a.Claimed > a.NewRun }
 
 // Live reports whether the application is registered anywhere, or has executors.
 func (a App) Live() bool { return a.Registration != nil || len(a.Executors) > 0 }
@@ -324,6 +281,10 @@ func (l *Ledger) App(id string) App {
 			app.Registration = &h.Record
 		case h.Executor != nil:
 			app.Executors = append(app.Executors, h.Executor)
+		case h.NewRun:
+			app.NewRun = h.Stamp
+		case h.Removed:
+			app.Removed = h.Stamp
 		}
 	}
 	return app

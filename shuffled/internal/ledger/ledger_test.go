@@ -27,7 +27,7 @@ func merge(t *testing.T, l *Ledger, records ...Record) {
 }
 
 func registration(stamp Stamp, user string) Record {
-	return Record{App: "job", Stamp: stamp, Registration: &control.App{ID: "job", User: user}}
+	return Record{App: "job", Stamp: stamp, Registration: &Registration{App: control.App{ID: "job", User: user}, Since: stamp}}
 }
 
 func deletion(stamp Stamp, prefix string) Record {
@@ -37,7 +37,8 @@ func deletion(stamp Stamp, prefix string) Record {
 func TestRecordsMayArriveInAnyOrderAndAgain(t *testing.T) {
 	records := []Record{
 		registration(1, "first"), deletion(2, "a"), {App: "job", Stamp: 3, Executor: &Executor{ID: "1"}}, {App: "job", Stamp: 4, End: true},
-		registration(5, "second"), deletion(6, "b"), registration(7, "third"), deletion(8, "b"),
+		registration(5, "second"), deletion(6, "b"), registration(7, "third"), {App: "job", Stamp: 7, NewRun: true}, deletion(8, "b"),
+		{App: "job", Stamp: 9, Rewritten: "b1"}, {App: "job", Stamp: 10, Removed: true},
 	}
 	var first summary
 	for seed := range uint64(8) {
@@ -61,6 +62,24 @@ func TestRecordsMayArriveInAnyOrderAndAgain(t *testing.T) {
 	}
 }
 
+func TestAnotherOwnerBeginsARunThoughItsDaemonKnewOfNoEarlierOne(t *testing.T) {
+	l, _ := open(t)
+	repeated := registration(9, "second")
+	repeated.Registration.Since = 5
+	if merge(t, l, registration(1, "first"), registration(2, "first")); l.HasCutoffs("job") {
+		t.Error("the same owner began a run")
+	}
+	merge(t, l, repeated)
+	rig.Check(t, l.expire(time.Now()))
+	if cutoff, byRun := l.LastOutdating("job", "m"); cutoff.Stamp != 5 || !byRun {
+		t.Errorf("the run began at %d", cutoff.Stamp)
+	}
+	rig.Check(t, l.Lapse("job"))
+	if rig.Check(t, l.expire(time.Now())); l.HasCutoffs("job") {
+		t.Error("an old run's start outlasts its application")
+	}
+}
+
 func TestAFileIsDatedAgainstADeleteWhateverTheClocks(t *testing.T) {
 	l, _ := open(t)
 	before := time.Now().Add(-time.Millisecond)
@@ -78,7 +97,7 @@ func TestALapsedApplicationIsNotTakenBackAndItsDeletesLastAWeek(t *testing.T) {
 	rig.Check(t, l.Lapse("job"))
 	merge(t, l, old)
 	rig.Check(t, l.expire(time.Now().Add(keepFor-time.Hour)))
-	if l.App("job").Live() || !l.Lapsed("job") || !l.HasDeletes("job") {
+	if l.App("job").Live() || !l.Lapsed("job") || !l.HasCutoffs("job") {
 		t.Errorf("within the week: %+v", l.App("job"))
 	}
 	rig.Check(t, l.expire(time.Now().Add(keepFor+time.Hour)))

@@ -36,12 +36,12 @@ func (l *Ledger) summarize() (summary, uint64) {
 	return l.summarized.summary, l.summarized.digest
 }
 
-// digest is equal for equal summaries. It leaves out the deletes that any daemon may be about to expire.
+// digest is equal for equal summaries. It leaves out the cutoffs that any daemon may be about to expire.
 func (s summary) digest(now time.Time) (sum uint64) {
 	horizon := Stamp(now.Add(-keepFor).UnixNano())
 	for app, stamps := range s {
 		for id, stamp := range stamps {
-			if stamp >= horizon || !isDeleteID(id) {
+			if stamp >= horizon || !isCutoffID(id) {
 				sum += xxhash.Sum64String(app + "/" + id + "/" + strconv.FormatInt(int64(stamp), 10))
 			}
 		}

@@ -157,11 +157,12 @@ func (r *Keeper) commit(k key, call routes.Call) (routes.Outcome, error) {
 	if !r.spawn(func() {
 		r.commits <- struct{}{}
 		defer func() { <-r.commits }()
-		e, err := r.notice(k, false)
+		e, err := r.noticeCommitted(k)
 		if e == nil {
 			done <- result{err: err}
 			return
 		}
+		r.outdateEarlier(e)
 		r.mu.Lock()
 		e.addNamed(named)
 		r.mu.Unlock()
@@ -186,6 +187,7 @@ func (r *Keeper) commit(k key, call routes.Call) (routes.Outcome, error) {
 func (r *Keeper) secure(e *entry, named []string) (outcome routes.Outcome, err error) {
 	began := time.Now()
 	r.census(r.ctx, []*entry{e}, r.view(), e.isNote())
+	r.outdateEarlier(e)
 	failures := r.spread(r.ctx, e, began)
 	if failures == errSuperseded {
 		return outcome, fmt.Errorf("%s: %w", e.key, failures)

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/shuffle/shuffle/shuffled/internal/ledger"
@@ -17,7 +18,7 @@ import (
 // key names an output, the same on every daemon. The name is one of
 //
 //	[dag_<n>/]output/<map>
-//	spark/<executor>/shuffle_<shuffle>_<map>_0
+//	spark/<executor>/<digest of its directories>/shuffle_<shuffle>_<map>_0
 //	note/<name>
 type key struct {
 	App  string `json:"app"`
@@ -49,6 +50,9 @@ type entry struct {
 	inherited bool
 
 	sending sync.Mutex
+	// rewrites says that an earlier writing with other bytes has been seen.
+	rewrites  atomic.Bool
+	outdating sync.Once
 
 	// The rest is guarded by the keeper's lock.
 	others   map[string]sighting // the other holders, as far as is known
@@ -101,15 +105,26 @@ func (r *Keeper) snapshot() []*entry {
 	return slices.Collect(maps.Values(r.entries))
 }
 
-func (r *Keeper) isDeleted(m *copyfile.Manifest) bool {
-	return ledger.Stamp(m.Stamp) < r.ledger.LastDelete(m.App, m.Name).Stamp || r.isDisowned(m)
+// cutOff returns why an output must no longer be served, or nil. If another user has taken the
+// application's id, its copies are as if deleted, though the first user's own files are left alone.
+func (r *Keeper) cutOff(m *copyfile.Manifest) error {
+	if user := r.ledger.User(m.App); m.User != "" && user != "" && m.User != user {
+		return errDisowned
+	}
+	outdated, _ := r.ledger.LastOutdating(m.App, m.Name)
+	switch stamp := ledger.Stamp(m.Stamp); {
+	case stamp < r.ledger.LastDelete(m.App, m.Name).Stamp:
+		return errDeleted
+	case stamp < outdated.Stamp:
+		return errOutdated
+	}
+	return nil
 }
 
-// isDisowned reports whether another user has taken the application's id. The
-// copies are then as if deleted, though the first user's own files are left alone.
-func (r *Keeper) isDisowned(m *copyfile.Manifest) bool {
-	user := r.ledger.User(m.App)
-	return m.User != "" && user != "" && m.User != user
+// mayBeCutOff reports whether any output of that name has been deleted or outdated.
+func (r *Keeper) mayBeCutOff(k key) bool {
+	outdated, _ := r.ledger.LastOutdating(k.App, k.Name)
+	return outdated.Stamp != 0 || r.ledger.LastDelete(k.App, k.Name).Stamp != 0
 }
 
 // insert puts an entry in the catalog, in place of any other, unless allowed, which
@@ -119,12 +134,7 @@ func (r *Keeper) isDisowned(m *copyfile.Manifest) bool {
 func (r *Keeper) insert(e *entry, allowed func() error) (err error) {
 	r.mu.Lock()
 	old := r.entries[e.key]
-	switch {
-	case r.isDisowned(e.manifest):
-		err = errDisowned
-	case ledger.Stamp(e.manifest.Stamp) < r.ledger.LastDelete(e.App, e.Name).Stamp:
-		err = errDeleted
-	case allowed != nil:
+	if err = r.cutOff(e.manifest); err == nil && allowed != nil {
 		err = allowed()
 	}
 	if err == nil {

@@ -15,7 +15,6 @@ import (
 	"github.com/shuffle/shuffle/format"
 	"github.com/shuffle/shuffle/internal/layout"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
-	"github.com/shuffle/shuffle/shuffled/internal/ledger"
 	"github.com/shuffle/shuffle/shuffled/internal/replica/copyfile"
 	"github.com/shuffle/shuffle/shuffled/internal/store"
 )
@@ -224,19 +223,25 @@ func (r *Keeper) noticeLocked(k key, rehash bool) (*entry, error) {
 	e := r.entry(k)
 	o, err := r.openOriginal(k)
 	var m *copyfile.Manifest
-	var inherited bool
+	before := r.receipt(k)
 	if err == nil {
 		defer o.close()
-		inherited = r.receipt(k) != nil
 		m, err = r.judge(k, o, rehash)
 	}
 	if err == nil && (e == nil || !e.original || e.manifest.Hashed != m.Hashed || e.data != o.data.path) {
-		e = newEntry(m, o.data.path)
-		e.original, e.index, e.inherited = true, o.index.path, inherited
-		err = r.insert(e, nil)
+		next := newEntry(m, o.data.path)
+		next.original, next.index, next.inherited = true, o.index.path, before != nil
+		replaces := func(old *copyfile.Manifest) bool { return rewrites(m, old) && r.cutOff(old) == nil }
+		next.rewrites.Store(e != nil && replaces(e.manifest) || before != nil && replaces(before.manifest))
+		if err = r.insert(next, nil); err == nil && next.rewrites.Load() {
+			r.spawn(func() { r.outdateEarlier(next) })
+		}
 	}
-	if err == errDeleted {
+	switch err {
+	case errDeleted:
 		r.removeOriginal(k, o)
+	case errOutdated:
+		r.withdraw(k, o.data.path)
 	}
 	if e = r.entry(k); err != nil && e != nil && e.original {
 		r.lose(e)
@@ -246,25 +251,31 @@ func (r *Keeper) noticeLocked(k key, rehash bool) (*entry, error) {
 	return e, err
 }
 
-// judge returns an original's manifest, or errDeleted or errDamaged.
-func (r *Keeper) judge(k key, o original, rehash bool) (*copyfile.Manifest, error) {
-	deleted := r.ledger.LastDelete(k.App, k.Name)
-	now := &copyfile.Manifest{
+// describe returns a manifest without digests, which is dated by the files.
+func (r *Keeper) describe(k key, o original) *copyfile.Manifest {
+	written := time.Unix(o.index.stat.Ctim.Unix())
+	outdated, _ := r.ledger.LastOutdating(k.App, k.Name)
+	return &copyfile.Manifest{
 		App: k.App, Name: k.Name, User: o.user, Origin: r.self, Data: o.data.part(), Index: o.index.part(),
-		Stamp: int64(deleted.Date(time.Unix(o.index.stat.Ctim.Unix()))),
+		Stamp: int64(max(r.ledger.LastDelete(k.App, k.Name).Date(written), outdated.Date(written))),
 	}
-	known := r.receipt(k)
+}
+
+// judge returns an original's manifest, or errDamaged, or why it is cut off.
+func (r *Keeper) judge(k key, o original, rehash bool) (*copyfile.Manifest, error) {
+	now, known := r.describe(k, o), r.receipt(k)
 	if e := r.entry(k); known == nil && e != nil {
 		known = &receipt{manifest: e.manifest}
 	}
 	same := known != nil && known.manifest.User == now.User && known.manifest.SameFiles(now)
 	if same {
 		now.Stamp = known.manifest.Stamp
-	} else if known != nil {
-		now.Stamp = max(now.Stamp, known.manifest.Stamp+1)
 	}
-	if ledger.Stamp(now.Stamp) < deleted.Stamp {
-		return nil, errDeleted
+	if err := r.cutOff(now); err != nil {
+		return nil, err
+	}
+	if !same && known != nil { // Only now, or files that are cut off would be dated after a copy that is not.
+		now.Stamp = max(now.Stamp, known.manifest.Stamp+1)
 	}
 	if same && !rehash && known.judged == stateOf(now) {
 		now = known.manifest

@@ -20,6 +20,7 @@ import (
 //	Offer    → a verdict; if that wants it: the data and the index → a verdict
 //	Get      → the manifest, the data and the index
 //	Suspect  → nothing, once the holder has begun to check its files
+//	Claims   → whether the application's current run was registered there, and still is
 const service = "copies"
 
 // call has one field set.
@@ -28,6 +29,7 @@ type call struct {
 	Offer   *offer     `json:"offer,omitempty"`
 	Get     *key       `json:"get,omitempty"`
 	Suspect *key       `json:"suspect,omitempty"`
+	Claims  string     `json:"claims,omitempty"`
 }
 
 // holding says that a daemon holds an output.
@@ -88,6 +90,8 @@ func (e *entry) learn(peer string, theirs *holding, seen sighting) {
 		return
 	case theirs != nil && theirs.Manifest != nil && theirs.Manifest.Supersedes(e.manifest):
 		e.rival = theirs.Manifest
+	case theirs != nil && theirs.Manifest != nil && rewrites(e.manifest, theirs.Manifest):
+		e.rewrites.Store(true)
 	}
 	delete(e.others, peer)
 }
@@ -112,6 +116,8 @@ func (r *Keeper) answerPeer(conn *peers.Conn) error {
 	case c.Suspect != nil:
 		r.spawn(func() { r.Suspect(c.Suspect.App, c.Suspect.Name) })
 		return conn.Reply(nil, nil)
+	case c.Claims != "":
+		return conn.Reply(r.claims(c.Claims), nil)
 	}
 	return conn.Reply(nil, errors.New("the call is of an unknown kind"))
 }
@@ -141,10 +147,9 @@ func (r *Keeper) present(e *entry) bool {
 func (r *Keeper) answerQuestions(peer string, questions []question) answers {
 	v, reply := r.view(), answers{Held: make([]*holding, len(questions))}
 	for i, q := range questions {
-		if e := r.held(q.key); e != nil && e.data.Disk != r.annex && !r.isDeleted(e.manifest) && r.present(e) {
-			var outdated bool
-			if reply.Held[i], outdated = r.answerQuestion(peer, q, e, v); outdated {
-				r.discard(e) // Now, so that it is not served once the asker's commit has returned.
+		if e := r.held(q.key); e != nil && e.data.Disk != r.annex && r.cutOff(e.manifest) == nil && r.present(e) {
+			if reply.Held[i] = r.answerQuestion(peer, q, e, v); e.rewrites.Load() {
+				r.spawn(func() { r.outdateEarlier(e) })
 			}
 		}
 	}
@@ -152,12 +157,11 @@ func (r *Keeper) answerQuestions(peer string, questions []question) answers {
 	return reply
 }
 
-// answerQuestion also reports whether the entry is a copy of an output that the peer has a later writing of.
-func (r *Keeper) answerQuestion(peer string, q question, e *entry, v view) (held *holding, outdated bool) {
+func (r *Keeper) answerQuestion(peer string, q question, e *entry, v view) *holding {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.entries[e.key] != e {
-		return nil, false
+		return nil
 	}
 	if q.Ours != nil && v.byAddress[peer].Address != "" {
 		known, seen := len(e.others), v.sight(peer)
@@ -166,20 +170,17 @@ func (r *Keeper) answerQuestion(peer string, q question, e *entry, v view) (held
 			e.asked = time.Time{} // Where there is one holder too many, there may be more.
 		}
 	}
-	if e.rival != nil && !e.original && !e.isNote() { // An earlier note is better than none, should the later be lost.
-		return nil, true
-	}
-	return e.holding(), false
+	return e.holding()
 }
 
-// ask returns answers that match the questions in number, and hold nothing that has been deleted.
+// ask returns answers that match the questions in number, and hold nothing that is cut off.
 func (r *Keeper) ask(ctx context.Context, peer string, questions []question) (reply answers, err error) {
 	err = r.cfg.Cluster.Call(ctx, peer, service, func(conn *peers.Conn) error { return conn.Ask(call{Ask: questions}, &reply) })
 	if err == nil && len(reply.Held) != len(questions) {
 		return reply, fmt.Errorf("%s gave %d answers to %d questions", peer, len(reply.Held), len(questions))
 	}
 	for i, held := range reply.Held {
-		if err == nil && held != nil && (held.Manifest == nil || keyOf(held.Manifest) != questions[i].key || r.isDeleted(held.Manifest)) {
+		if err == nil && held != nil && (held.Manifest == nil || keyOf(held.Manifest) != questions[i].key || r.cutOff(held.Manifest) != nil) {
 			reply.Held[i] = nil
 		}
 	}
@@ -201,8 +202,8 @@ func (r *Keeper) takeOffer(conn *peers.Conn, o *offer) error {
 	m, k, v := o.Manifest, keyOf(o.Manifest), r.view()
 	defer r.locks.lock(k)()
 	e, _ := r.noticeLocked(k, false) // An original of ours comes first, if there is one.
-	if refusal := r.refusal(k.App); refusal != nil || r.isDeleted(m) {
-		return conn.Reply(nil, cmp.Or(refusal, errDeleted))
+	if refusal := cmp.Or(r.refusal(k.App), r.cutOff(m)); refusal != nil {
+		return conn.Reply(nil, refusal)
 	}
 	if !r.Keeps(k.App) {
 		return conn.Reply(verdict{Unknown: true}, nil)
@@ -292,7 +293,7 @@ func (r *Keeper) offer(ctx context.Context, e *entry, peer string, v view, holde
 
 func (r *Keeper) give(conn *peers.Conn, k key) error {
 	e := r.held(k)
-	if e == nil || r.isDeleted(e.manifest) {
+	if e == nil || r.cutOff(e.manifest) != nil {
 		return conn.Reply(nil, errors.New("it is no longer held there"))
 	}
 	bytes, refusal := e.open()

@@ -23,11 +23,11 @@ func (r *Keeper) Load(spec store.Spec, read func(store.Spec) (*store.Output, err
 	k := key{spec.App, spec.Name}
 	e, known := r.entry(k), r.receipt(k)
 	var failure error
-	if e != nil && !e.original || known != nil && known.manifest.Damaged || r.mayBeDeleted(k) {
+	if e != nil && !e.original || known != nil && known.manifest.Damaged || r.mayBeCutOff(k) {
 		e, failure = r.notice(k, false)
 	}
 	var partial *store.Output
-	if (e == nil || e.original) && failure != errDeleted && !errors.Is(failure, errDamaged) {
+	if (e == nil || e.original) && !barsOriginal(failure) {
 		var whole bool
 		partial, whole, failure = readOriginal(k, spec, read)
 		if whole && (known == nil || partial.Changed() <= known.manifest.Hashed) || errors.Is(failure, store.ErrWrongOwner) {
@@ -37,7 +37,7 @@ func (r *Keeper) Load(spec store.Spec, read func(store.Spec) (*store.Output, err
 		e, err := r.notice(k, false)
 		if e != nil && e.original {
 			return read(spec)
-		} else if errors.Is(err, errDamaged) || err == errDeleted {
+		} else if barsOriginal(err) {
 			partial, failure = nil, err
 		}
 	}
@@ -47,9 +47,11 @@ func (r *Keeper) Load(spec store.Spec, read func(store.Spec) (*store.Output, err
 			break
 		} else if e.original {
 			return read(spec)
-		} else if r.outdated(e) {
+		} else if r.superseded(e) {
 			r.discard(e)
 			continue
+		} else if r.hasLaterRemains(e.manifest) {
+			break
 		}
 		output, err := r.readCopy(e, spec, read)
 		if err == nil {
@@ -63,9 +65,14 @@ func (r *Keeper) Load(spec store.Spec, read func(store.Spec) (*store.Output, err
 	return nil, cmp.Or(failure, fmt.Errorf("%s: %w", k, store.ErrMissing))
 }
 
-// outdated reports whether a copy's output is known to have been written again. That may
+// barsOriginal reports whether an error of [Keeper.notice] means that no part of the engine's files may be served.
+func barsOriginal(err error) bool {
+	return err == errDeleted || err == errOutdated || errors.Is(err, errDamaged)
+}
+
+// superseded reports whether a copy's output is known to have been written again. That may
 // have happened while this daemon was away, so it asks about one that repair has not reached.
-func (r *Keeper) outdated(e *entry) bool {
+func (r *Keeper) superseded(e *entry) bool {
 	r.mu.Lock()
 	rival, unchecked := e.rival, e.inherited && !e.repaired
 	r.mu.Unlock()
@@ -89,8 +96,8 @@ func readOriginal(k key, spec store.Spec, read func(store.Spec) (*store.Output, 
 // readCopy checks the index against its digest, since Spark's has no checksum of its own.
 func (r *Keeper) readCopy(e *entry, spec store.Spec, read func(store.Spec) (*store.Output, error)) (*store.Output, error) {
 	m := e.manifest
-	if r.isDeleted(m) {
-		return nil, errDeleted
+	if err := r.cutOff(m); err != nil {
+		return nil, err
 	}
 	return read(store.Spec{Index: e.data, Data: e.data, App: spec.App, ReadIndex: func(name string, file io.ReaderAt, _ int64) (format.Index, error) {
 		section := io.NewSectionReader(file, m.Data.Size, m.Index.Size)
@@ -177,7 +184,7 @@ func (r *Keeper) lookUp(ctx context.Context, k key, everyone bool) (found []hold
 	if everyone {
 		waves[0], waves[1] = append(waves[0], waves[1]...), nil
 	}
-	if e := r.entry(k); e != nil && !r.isDeleted(e.manifest) {
+	if e := r.entry(k); e != nil && r.cutOff(e.manifest) == nil {
 		found = append(found, holder{r.self, e.manifest})
 	}
 	for i, wave := range waves {

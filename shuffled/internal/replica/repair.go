@@ -198,6 +198,7 @@ func (r *Keeper) due(v view, now time.Time) (due []*entry) {
 
 // repair acts on a census that began at that time.
 func (r *Keeper) repair(e *entry, asked time.Time) {
+	r.outdateEarlier(e)
 	v := r.view()
 	r.mu.Lock()
 	rival, spare := e.rival, !v.draining && r.maySpare(e, r.placement(e, v, asked), time.Now())

@@ -6,8 +6,9 @@
 // missing or spare (placement.go), and acts on that (repair.go). All rank alike,
 // so holders that act at once pick the same target, which takes one copy.
 //
-// Registrations and deletes travel in the ledger (apps.go). A file that vanishes
-// is only forgotten, and is then served from a holder (read.go).
+// Registrations and deletes travel in the ledger (apps.go), as does all that makes an
+// output out of date (outdated.go). A file that vanishes is only forgotten, and is
+// then served from a holder (read.go).
 package replica
 
 import (

@@ -74,7 +74,7 @@ func (r *Keeper) scan(recheck bool) (listing time.Duration, skipped bool) {
 	copying := r.cfg.Copies > 1 || r.cfg.Cluster.Draining()
 	for k := range listed {
 		e := r.entry(k)
-		if r.ctx.Err() == nil && (e == nil && (copying || r.mayBeDeleted(k)) || e != nil && (recheck || !e.original)) {
+		if r.ctx.Err() == nil && (e == nil && (copying || r.mayBeCutOff(k)) || e != nil && (recheck || !e.original)) {
 			_, err := r.notice(k, false) // It may still be being written. Whatever else is wrong, its reader will hear.
 			skipped = skipped || store.MayPass(err)
 		}
@@ -88,8 +88,6 @@ func cpuTime() time.Duration {
 	_ = unix.Getrusage(unix.RUSAGE_SELF, &usage) // It fails only for a bad argument.
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
-
-func (r *Keeper) mayBeDeleted(k key) bool { return r.ledger.LastDelete(k.App, k.Name).Stamp != 0 }
 
 // announceLosses comes a scan after the losses. By then it is known whether their
 // application has ended here, in which case nobody should copy its outputs anew.

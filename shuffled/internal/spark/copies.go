@@ -2,7 +2,11 @@ package spark
 
 import (
 	"encoding/json"
+	"fmt"
+	"path"
 	"strings"
+
+	"github.com/cespare/xxhash/v2"
 
 	"github.com/shuffle/shuffle/shuffled/internal/spark/executors"
 	"github.com/shuffle/shuffle/shuffled/internal/store"
@@ -16,7 +20,13 @@ func copyName(e *executors.Executor, file string) string {
 	if suffix != "index" && suffix != "data" {
 		return ""
 	}
-	return copyPrefix + e.Executor + "/" + stem
+	return copyDir(e) + stem
+}
+
+// copyDir starts the names of an executor's outputs. An application's next attempt uses the same
+// ids for executors, shuffles and maps, but Spark gives each executor's directories a random name.
+func copyDir(e *executors.Executor) string {
+	return fmt.Sprintf("%s%s/%016x/", copyPrefix, e.Executor, xxhash.Sum64String(strings.Join(e.Dirs, "\x00")))
 }
 
 // Originals shows Spark's executors and map outputs to what keeps copies of them.
@@ -38,7 +48,7 @@ func (o *Originals) Restore(encoded []byte) error {
 	if err := json.Unmarshal(encoded, &registration); err != nil {
 		return err
 	}
-	return o.Executors.Register(registration)
+	return o.Executors.Restore(registration)
 }
 
 // Outputs lists the names of an application's map outputs.
@@ -53,9 +63,9 @@ func (o *Originals) Outputs(app string) (names []string) {
 
 // Locate returns where the output of that name would be.
 func (o *Originals) Locate(app, name string) (store.Spec, error) {
-	id, stem, _ := strings.Cut(strings.TrimPrefix(name, copyPrefix), "/")
+	dir, stem := path.Split(name)
 	for _, e := range o.Executors.Of(app) {
-		if e.Executor == id {
+		if copyDir(e) == dir {
 			return (*Config)(o).spec(e, stem+".index", stem+".data", readIndex)
 		}
 	}

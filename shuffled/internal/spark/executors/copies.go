@@ -6,9 +6,16 @@ import (
 	"strings"
 )
 
-// KeepWhile keeps an executor whose directories have gone for as long as keep says
-// that its application's outputs have copies. It is called before the registry is shared.
-func (r *Registry) KeepWhile(keep func(app string) bool) { r.keep = keep }
+// Copies is what keeps executors' outputs on other daemons.
+type Copies interface {
+	// Keeps reports whether an application's outputs have copies. Its executors then stay, though their directories have gone.
+	Keeps(app string) bool
+	// ExecutorRegistered is called before the executor is answered.
+	ExecutorRegistered(app, executor string)
+}
+
+// SetCopies is called at most once, before the registry is shared.
+func (r *Registry) SetCopies(copies Copies) { r.copies = copies }
 
 // Of returns an application's executors. Unlike Get, it does not count as a use.
 func (r *Registry) Of(app string) []*Executor {

@@ -32,7 +32,7 @@ type Registry struct {
 	cfg    Config
 	bounds bounds
 	table  state.Table[Registration]
-	keep   func(app string) bool // see KeepWhile
+	copies Copies // nil without peers
 
 	changing sync.Mutex // orders changes, on disk and in memory alike, and guards the next two
 	serial   uint64
@@ -81,6 +81,15 @@ func (r *Registry) newExecutor(registration Registration) (e *Executor, outOfBou
 // Register stores a registration, in place of any for the same executor. Nothing
 // is written for an application that was added to memory only.
 func (r *Registry) Register(registration Registration) error {
+	err := r.Restore(registration)
+	if err == nil && r.copies != nil {
+		r.copies.ExecutorRegistered(registration.App, registration.Executor)
+	}
+	return err
+}
+
+// Restore is [Registry.Register] for a registration that the peers already have.
+func (r *Registry) Restore(registration Registration) error {
 	if err := registration.validate(); err != nil {
 		return fmt.Errorf("%w: %w", ErrRefused, err)
 	}

@@ -64,7 +64,7 @@ func (t *tidier) pass(ctx context.Context) {
 				lastActive[app] = time.Now()
 			}
 			// An executor cannot register again, so one look is not trusted.
-			if vanished[e] = e.hasVanished(); vanished[e] && t.vanished[e] && (t.keep == nil || !t.keep(app)) {
+			if vanished[e] = e.hasVanished(); vanished[e] && t.vanished[e] && (t.copies == nil || !t.copies.Keeps(app)) {
 				ended = append(ended, e)
 			}
 		}

@@ -3,7 +3,7 @@ package ledger
 import "time"
 
 // deletions indexes an application's deletes, of which Spark makes one for each shuffle and executor.
-type deletions struct{ names, prefixes map[string]Deletion }
+type deletions struct{ names, prefixes map[string]Cutoff }
 
 // index needs l.mu.
 func (l *Ledger) index(h *held) {
@@ -12,13 +12,13 @@ func (l *Ledger) index(h *held) {
 	}
 	d := l.deleted[h.App]
 	if d == nil {
-		d = &deletions{names: map[string]Deletion{}, prefixes: map[string]Deletion{}}
+		d = &deletions{names: map[string]Cutoff{}, prefixes: map[string]Cutoff{}}
 		l.deleted[h.App] = d
 	}
-	note := func(in map[string]Deletion, keys ...string) {
+	note := func(in map[string]Cutoff, keys ...string) {
 		for _, key := range keys {
 			if h.Stamp > in[key].Stamp {
-				in[key] = Deletion{Stamp: h.Stamp, learned: h.Learned}
+				in[key] = Cutoff{Stamp: h.Stamp, learned: h.Learned}
 			}
 		}
 	}
@@ -39,14 +39,14 @@ func (l *Ledger) reindex(app string) {
 	}
 }
 
-// Deletion is the latest delete that selects an output's name. Its zero value deletes nothing.
-type Deletion struct {
+// Cutoff is when the outputs of some name were last deleted, or outdated. Its zero value cuts off nothing.
+type Cutoff struct {
 	Stamp   Stamp
 	learned time.Time
 }
 
 // LastDelete returns the latest delete of a name.
-func (l *Ledger) LastDelete(app, name string) (last Deletion) {
+func (l *Ledger) LastDelete(app, name string) (last Cutoff) {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	d := l.deleted[app]
@@ -62,16 +62,34 @@ func (l *Ledger) LastDelete(app, name string) (last Deletion) {
 	return last
 }
 
-// HasDeletes reports whether anything of an application's has been deleted.
-func (l *Ledger) HasDeletes(app string) bool {
+// LastOutdating returns the later of the start of a new run, and the latest writing
+// of a name that replaced another, and reports whether it is the run's start.
+func (l *Ledger) LastOutdating(app, name string) (last Cutoff, byRun bool) {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	return l.deleted[app] != nil
+	for _, h := range []*held{l.byApp[app][newRunID], l.byApp[app][rewrittenID+name]} {
+		if h != nil && h.Stamp > last.Stamp {
+			last, byRun = Cutoff{Stamp: h.Stamp, learned: h.Learned}, h.NewRun
+		}
+	}
+	return last, byRun
+}
+
+// HasCutoffs reports whether anything of an application's has been deleted or outdated.
+func (l *Ledger) HasCutoffs(app string) bool {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	for _, h := range l.byApp[app] {
+		if h.cutsOff() {
+			return true
+		}
+	}
+	return false
 }
 
 // Date returns the stamp of a local file that was written at that time. One that was
-// written after this daemon heard of the delete is later than it, however far its clock is behind.
-func (d Deletion) Date(written time.Time) Stamp {
+// written after this daemon heard of the cutoff is later than it, however far its clock is behind.
+func (d Cutoff) Date(written time.Time) Stamp {
 	stamp := Stamp(written.UnixNano())
 	if written.Nanosecond() == 0 { // The filesystem keeps whole seconds.
 		written = written.Add(time.Second)

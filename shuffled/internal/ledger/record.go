@@ -1,0 +1,102 @@
+package ledger
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"fmt"
+	"strings"
+
+	"github.com/shuffle/shuffle/shuffled/control"
+	"github.com/shuffle/shuffle/shuffled/internal/store"
+)
+
+// Stamp orders events across the cluster. It is a time in Unix nanoseconds, but
+// later than any that its daemon had heard of.
+type Stamp int64
+
+// Record is one fact about an application.
+type Record struct {
+	App   string `json:"app"`
+	Stamp Stamp  `json:"stamp"`
+	// MemoryOnly keeps the record off every disk.
+	MemoryOnly bool `json:"memory_only,omitempty"`
+
+	// Exactly one of the rest is set.
+
+	Registration *Registration `json:"registration,omitempty"`
+	Executor     *Executor     `json:"executor,omitempty"`
+	// Removed says that some daemon has been told to forget the registration.
+	Removed bool `json:"removed,omitempty"`
+	// NewRun outdates all the application's outputs that have earlier stamps.
+	NewRun bool `json:"new_run,omitempty"`
+	// Rewritten outdates the outputs of that name that have earlier stamps.
+	Rewritten string `json:"rewritten,omitempty"`
+	// Delete ends the outputs that it selects and that have earlier stamps.
+	Delete *store.Selection `json:"delete,omitempty"`
+	// End deletes the application: all its earlier records and outputs.
+	End bool `json:"end,omitempty"`
+}
+
+// Registration is that of an application.
+type Registration struct {
+	control.App
+	// Since is when its run was first registered, as far as the record's writer knew.
+	Since Stamp `json:"since"`
+}
+
+// SameOwner reports whether another registration has the same user and secret.
+func (r *Registration) SameOwner(other control.App) bool {
+	return r.User == other.User && bytes.Equal(r.Secret, other.Secret)
+}
+
+// Executor is the registration of a Spark executor.
+type Executor struct {
+	ID string `json:"id"`
+	// Home is the daemon that it registered with. Each attempt of an application uses the same ids again, anywhere.
+	Home string          `json:"home"`
+	Data json.RawMessage `json:"data"`
+}
+
+// The ids of an application's records, or how they start.
+const (
+	registrationID = "registration"
+	executorID     = "executor/"
+	removedID      = "removed"
+	newRunID       = "new-run"
+	rewrittenID    = "rewritten/"
+	deleteID       = "delete/"
+	endID          = "end"
+)
+
+// id is the record's place among its application's, or "" if it is of no known kind.
+func (r *Record) id() string {
+	switch {
+	case r.Registration != nil:
+		return registrationID
+	case r.Executor != nil:
+		return executorID + r.Executor.Home + "/" + r.Executor.ID
+	case r.Removed:
+		return removedID
+	case r.NewRun:
+		return newRunID
+	case r.Rewritten != "":
+		return rewrittenID + r.Rewritten
+	case r.Delete != nil: // Tez sends one delete to many daemons.
+		sum := sha256.Sum256(fmt.Appendf(nil, "%q", *r.Delete))
+		return deleteID + hex.EncodeToString(sum[:16])
+	case r.End:
+		return endID
+	}
+	return ""
+}
+
+func (r *Record) deletes() bool { return r.End || r.Delete != nil }
+
+// cutsOff reports whether the record deletes or outdates outputs. Such a one outlasts its application.
+func (r *Record) cutsOff() bool { return r.deletes() || r.NewRun || r.Rewritten != "" }
+
+func isCutoffID(id string) bool {
+	return id == endID || id == newRunID || strings.HasPrefix(id, deleteID) || strings.HasPrefix(id, rewrittenID)
+}
