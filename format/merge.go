@@ -7,8 +7,9 @@ import (
 	"math"
 )
 
-// Merger is a [Source] that merges sorted sources into one. Records with equal
-// keys come in the order of their sources. It does not allocate per record.
+// Merger merges sorted sources, for one loop over [Merger.Records] or
+// [Merger.Groups]. Records with equal keys come in the order of their sources.
+// It does not allocate per record.
 //
 // A source that is out of order ends the merge with [ErrUnsorted].
 type Merger struct {
@@ -51,15 +52,6 @@ func NewMerger(order Order, sources []Source) *Merger {
 		m.err = io.EOF
 	}
 	return m
-}
-
-// Next implements [Source].
-func (m *Merger) Next() (Record, error) {
-	if !m.advance() {
-		return Record{}, m.err
-	}
-	m.noteKey()
-	return m.current(), nil
 }
 
 func (m *Merger) current() Record { return m.cursors[m.winner.cursor].record }

@@ -51,7 +51,7 @@ func TestMergeEqualsAStableSort(t *testing.T) {
 			sources = append(sources, sourceOf(t, want[first:]))
 		}
 		slices.SortStableFunc(want, func(a, b format.Record) int { return order.Compare(a.Key, b.Key) })
-		got, err := drain(format.NewMerger(order, sources))
+		got, err := collect(format.NewMerger(order, sources).Records(nil))
 		if must(t, err); !sameRecords(got, want) {
 			t.Fatalf("got %q, want %q", got, want)
 		}
@@ -60,7 +60,7 @@ func TestMergeEqualsAStableSort(t *testing.T) {
 
 func TestUnsortedSourceIsAnError(t *testing.T) {
 	for _, keys := range [][]string{{"b=", "a="}, {"same prefix b=", "same prefix a="}} {
-		if _, err := drain(format.NewMerger(format.RawOrder, []format.Source{sourceOf(t, pairs(keys...))})); !errors.Is(err, format.ErrUnsorted) {
+		if _, err := collect(format.NewMerger(format.RawOrder, []format.Source{sourceOf(t, pairs(keys...))}).Records(nil)); !errors.Is(err, format.ErrUnsorted) {
 			t.Errorf("%q: %v", keys, err)
 		}
 	}

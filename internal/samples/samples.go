@@ -11,8 +11,8 @@ import (
 	"testing"
 )
 
-// EnvDir names the variable that points at the samples.
-const EnvDir = "SHUFFLE_SAMPLES"
+// envDir names the variable that points at the samples.
+const envDir = "SHUFFLE_SAMPLES"
 
 // Secret is the secret that signed the recorded Hadoop and Tez requests.
 const Secret = "sample-secret"
@@ -21,11 +21,11 @@ const Secret = "sample-secret"
 // Path(t, "hadoop", "local"). It skips the test if there are no samples.
 func Path(t testing.TB, elements ...string) string {
 	t.Helper()
-	dir := os.Getenv(EnvDir)
+	dir := os.Getenv(envDir)
 	if dir == "" {
 		dir = filepath.Join(moduleRoot(t), "..", "shared", "samples")
 		if _, err := os.Stat(dir); err != nil {
-			t.Skipf("no engine samples beside the repository; set %s to their directory", EnvDir)
+			t.Skipf("no engine samples beside the repository; set %s to their directory", envDir)
 		}
 	}
 	return filepath.Join(append([]string{dir}, elements...)...)

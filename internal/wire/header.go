@@ -11,9 +11,6 @@ import (
 // MaxIDLength is the longest map id that stock clients accept in a segment header.
 const MaxIDLength = 1000
 
-// MaxSegmentHeaderSize is the most bytes that ParseSegmentHeader looks at.
-const MaxSegmentHeaderSize = MaxIDLength + 4*9
-
 // ErrBadHeader means that bytes cannot be a segment header.
 var ErrBadHeader = errors.New("malformed segment header")
 
