@@ -27,6 +27,8 @@ type note struct {
 	name  string
 	// used says that this attempt has seen the note, or tried to put it.
 	used bool
+	// first says that only a later attempt can have put it, which will also remove it.
+	first bool
 }
 
 func (n *note) get(ctx context.Context) ([]byte, error) {
@@ -45,6 +47,9 @@ func (n *note) put(ctx context.Context, data []byte) error {
 }
 
 func (n *note) delete(ctx context.Context) error {
+	if n.first && !n.used {
+		return nil
+	}
 	// A short map seldom has a note, and to look is cheaper than a durable delete.
 	if !n.used {
 		if _, err := n.get(ctx); errors.Is(err, fs.ErrNotExist) {

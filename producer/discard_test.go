@@ -13,6 +13,7 @@ func TestDiscardRemovesWhatALoserSavedOnAnotherNode(t *testing.T) {
 		winner.config.Dir = t.TempDir()
 		winner.finish()
 		loser.failAt(55)
+		loser.task.First = true
 		other := *loser
 		other.task.ID, other.task.Notes = "other", nil
 		other.failAt(55)

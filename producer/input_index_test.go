@@ -195,6 +195,31 @@ func TestShortMapDeletesANoteOnlyIfAnotherAttemptLeftOne(t *testing.T) {
 	}
 }
 
+func TestFirstAttemptCallsNotesOnlyAboutAnIndexOfItsOwn(t *testing.T) {
+	calls := 0
+	notes := &memoryNotes{fault: func(context.Context) error { calls++; return nil }}
+	m := newTestTask(t, newInput(100, 1, oneIn(2)), 0, notes)
+	m.task.First = true
+	if m.finish(); calls > 0 {
+		t.Errorf("a map with no checkpoint made %d calls", calls)
+	}
+	m.task.CheckpointEvery = 10
+	m.failAt(55)
+	m.config.Dir, m.task.First = t.TempDir(), false
+	m.finish()
+	m.expectRead(m.input.productive(0, 50), sequence(50, 100))
+
+	synctest.Test(t, func(t *testing.T) {
+		notes := &memoryNotes{}
+		m := newTestTask(t, newInput(100, 1, oneIn(2)), 10, notes)
+		m.task.First = true
+		check(t, m.attempt(func(int) bool { time.Sleep(time.Second); return true }))
+		if m.expectNothingSaved(); notes.puts == 0 {
+			t.Error("a slow map put no index")
+		}
+	})
+}
+
 func TestCopyInFlightCannotOutliveTheCommit(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		delays := make(chan time.Duration, 3)

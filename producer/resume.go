@@ -36,6 +36,9 @@ type Task struct {
 	// that a retry on any node reads only those. That is wrong for a mapper whose
 	// output for one record depends on any other, or on chance.
 	Notes Notes
+	// First says that no attempt came before this one, which then does not look
+	// for an index. So a short map makes no call to Notes at all.
+	First bool
 	// Logger hears of what could not be copied, resumed from or removed. None of
 	// that fails the attempt, as a checkpoint that cannot be written does. The
 	// default is [slog.Default].

@@ -118,13 +118,15 @@ func BenchmarkResume(b *testing.B) {
 	checkpoints := Task{ID: "filter", Input: f.input.Name(), Mapper: "filter"}
 	indexed := checkpoints
 	indexed.Notes = startPeers(b, 2)[0].app()
+	first := indexed
+	first.First = true
 	const ninetyPercent = filterLines * filterLineSize * 9 / 10
 	variants := []struct {
 		name string
 		run  func(*testing.B) time.Duration
 	}{
 		{"checkpoints", func(b *testing.B) time.Duration { return f.run(b, &checkpoints, endOfInput) }},
-		{"indexed", func(b *testing.B) time.Duration { return f.run(b, &indexed, endOfInput) }},
+		{"indexed", func(b *testing.B) time.Duration { return f.run(b, &first, endOfInput) }},
 		{"retry-here", func(b *testing.B) time.Duration {
 			f.run(b, &indexed, ninetyPercent)
 			return f.run(b, &indexed, endOfInput)

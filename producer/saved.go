@@ -56,7 +56,7 @@ func newSavedWork(d disk, config *Config, task *Task, opaque bool) *savedWork {
 	s := &savedWork{fingerprint: task.fingerprint(config, opaque), logger: task.Logger}
 	s.checkpoints = newCheckpointDir(d, filepath.Join(config.Dir, config.outputsDir(), "."+name), s.fingerprint, s.logger)
 	if task.Notes != nil {
-		s.note, s.index = &note{notes: task.Notes, name: name}, &indexBuilder{}
+		s.note, s.index = &note{notes: task.Notes, name: name, first: task.First}, &indexBuilder{}
 	}
 	return s
 }
@@ -75,7 +75,7 @@ func (s *savedWork) load(ctx context.Context) (spills []spill) {
 }
 
 func (s *savedWork) fetchIndex(ctx context.Context) {
-	if s.note == nil {
+	if s.note == nil || s.note.first {
 		return
 	}
 	data, err := s.note.get(ctx)

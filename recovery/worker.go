@@ -115,7 +115,7 @@ func (w *Worker) hurry() {
 }
 
 // Run sends heartbeats and executes attempts until the job or the context
-// ends, and waits for the attempts to return. It returns nil if the job
+// ends, and waits for Execute and Discard to return. It returns nil if the job
 // succeeded. It looks for a master for as long as the context lasts. Call it once.
 func (w *Worker) Run(ctx context.Context) error {
 	defer w.background.Wait()

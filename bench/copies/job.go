@@ -100,7 +100,7 @@ func (j job) runMap(ctx context.Context, n *daemons.Node, id string, v variant) 
 	defer w.Abort() //nolint:errcheck // It matters only after an error.
 	ranges := func(yield func(from, to int64) bool) { yield(0, math.MaxInt64) }
 	if v.saves {
-		ranges = w.Resume(ctx, producer.Task{ID: id, Input: j.input, Mapper: j.name, Notes: n.App})
+		ranges = w.Resume(ctx, producer.Task{ID: id, Input: j.input, Mapper: j.name, Notes: n.App, First: true})
 	}
 	chunk := make([]byte, 1000*recordSize)
 	for position, to := range ranges {

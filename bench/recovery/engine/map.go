@@ -48,7 +48,7 @@ func (p *Process) output() producer.Config {
 func (p *Process) task() producer.Task {
 	task := producer.Task{
 		ID: fmt.Sprint("map-", p.Attempt.Task), Input: p.Job.Input, Mapper: fmt.Sprint("filter ", p.Job.Filter),
-		CheckpointEvery: p.Job.CheckpointEvery,
+		CheckpointEvery: p.Job.CheckpointEvery, First: p.Attempt.Number == 1,
 	}
 	if p.Job.Copies {
 		task.Notes = p.daemon()
