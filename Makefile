@@ -21,7 +21,7 @@ INSTALLS ?= archive jar go module
 
 COMMANDS := ./shuffled ./tools/shufflectl ./bench/shuffle-bench
 # A target that needs a package's internals lies beside them.
-FUZZED := ./fuzz ./tools/shufflectl ./internal/pushwire ./recovery ./shuffled/internal/spark ./shuffled/internal/spark/auth ./shuffled/internal/replica/copyfile
+FUZZED := ./fuzz ./tools/shufflectl ./internal/pushwire ./recovery ./shuffled/internal/hadoop ./shuffled/internal/spark ./shuffled/internal/spark/auth ./shuffled/internal/replica/copyfile
 
 .PHONY: dist test-install test-deploy soak bench-recovery bench-copies
 .PHONY: build test lint demo fuzz bench bench-peers test-engines
