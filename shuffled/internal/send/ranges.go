@@ -3,7 +3,6 @@ package send
 import (
 	"errors"
 	"fmt"
-	"sync/atomic"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -34,8 +33,8 @@ func (e *FileError) Error() string {
 
 func (e *FileError) Unwrap() error { return e.Err }
 
-// maxStep bounds one call of sendfile, and so the time for which it holds its turn on the disk.
-const maxStep = 4 << 20
+// maxStep bounds one call of sendfile, and so the time for which it holds a thread and a turn on the disk.
+const maxStep = 512 << 10
 
 // WriteRange queues or sends length bytes of file, after all that was written
 // before. After an error an unknown part of them is out: flush and close.
@@ -54,6 +53,8 @@ func (c *Conn) WriteRange(file File, offset, length int64) error {
 	if small {
 		return c.copyRange(&r, &c.gathered, length)
 	}
+	c.sender.poller.transfers.Add(1)
+	defer c.sender.poller.transfers.Add(-1)
 	r.readAhead = c.sender.options.ReadAhead
 	if c.transfer != nil {
 		if err := c.sendRange(&r); err != nil || r.next == r.end {
@@ -113,12 +114,12 @@ type transfer struct {
 	fileRange
 	raw        syscall.RawConn
 	onWritable func(socket uintptr) (done bool)
-	counter    *atomic.Int64
+	sender     *Sender
 	err        error
 }
 
-func newTransfer(raw syscall.RawConn, counter *atomic.Int64) *transfer {
-	t := &transfer{raw: raw, counter: counter}
+func newTransfer(raw syscall.RawConn, sender *Sender) *transfer {
+	t := &transfer{raw: raw, sender: sender}
 	t.onWritable = t.fill
 	return t
 }
@@ -126,6 +127,7 @@ func newTransfer(raw syscall.RawConn, counter *atomic.Int64) *transfer {
 // fill sends until the range ends or fails, or the socket is full.
 func (t *transfer) fill(socket uintptr) (done bool) {
 	for t.next < t.end {
+		t.sender.poller.giveWay()
 		fd, err := t.begin()
 		if err != nil {
 			t.err = err
@@ -134,7 +136,7 @@ func (t *transfer) fill(socket uintptr) (done bool) {
 		offset := t.next
 		n, err := unix.Sendfile(int(socket), fd, &offset, int(min(t.end-t.next, maxStep)))
 		n = t.finish(fd, n)
-		t.counter.Add(int64(n))
+		t.sender.sendfile.Add(int64(n))
 		switch err {
 		case nil:
 			if n == 0 {

@@ -31,13 +31,14 @@ type Options struct {
 type Sender struct {
 	options Options
 	buffers *buffers
+	poller  *poller
 
 	sendfile, gathered, copied atomic.Int64
 }
 
 // New returns a sender.
 func New(options Options) *Sender {
-	return &Sender{options: options, buffers: newBuffers()}
+	return &Sender{options: options, buffers: newBuffers(), poller: sharedPoller()}
 }
 
 // Stats counts the bytes of files that took each path.
@@ -73,7 +74,7 @@ func (s *Sender) NewConn(conn net.Conn, tlsConfig *tls.Config) *Conn {
 		c.Conn = tls.Server(c.socket, tlsConfig)
 	} else if bare, ok := conn.(syscall.Conn); ok && haveSendfile {
 		if raw, err := bare.SyscallConn(); err == nil {
-			c.transfer = newTransfer(raw, &s.sendfile)
+			c.transfer = newTransfer(raw, s)
 		}
 	}
 	return c
@@ -103,6 +104,7 @@ func (c *Conn) room(want int64) ([]byte, error) {
 		if err := c.drain(); err != nil {
 			return nil, err
 		}
+		c.sender.poller.giveWay()
 	}
 	return c.buffer[len(c.buffer):cap(c.buffer)], nil
 }
