@@ -33,8 +33,9 @@ type Totals struct {
 	// Elapsed lasts until the last reply has been checked.
 	Elapsed         time.Duration
 	Segments, Bytes int64
-	// Latencies has each request's time, if the pattern pauses.
-	Latencies []time.Duration
+	// If the pattern pauses, Latencies has each request's time, and Waits the
+	// part of it that passed before the reply had reached this host's kernel.
+	Latencies, Waits []time.Duration
 }
 
 // run is what the connections of one run share.
@@ -52,7 +53,8 @@ type run struct {
 type client struct {
 	*run
 	socket net.Conn
-	hangUp func() // closes socket
+	hangUp func()     // closes socket
+	watch  *stopwatch // is socket, if the pattern pauses
 	in     reader
 	totals Totals
 
@@ -97,6 +99,7 @@ func (p *Plan) Run(ctx context.Context, target Target, duration time.Duration) (
 		totals.Segments += c.totals.Segments
 		totals.Bytes += c.totals.Bytes
 		totals.Latencies = append(totals.Latencies, c.totals.Latencies...)
+		totals.Waits = append(totals.Waits, c.totals.Waits...)
 	}
 	return totals, nil
 }
@@ -121,17 +124,27 @@ func (c *client) dial(ctx context.Context) error {
 	}
 	stop := context.AfterFunc(ctx, func() { socket.Close() })
 	c.socket, c.in.src, c.hangUp = socket, socket, func() { stop(); socket.Close() }
+	if c.plan.Pause > 0 {
+		if c.watch, err = newStopwatch(socket.(*net.TCPConn)); err != nil {
+			return err
+		}
+		c.socket, c.in.src = c.watch, c.watch
+	}
 	return socket.SetDeadline(c.deadline)
 }
 
 func (c *client) loop(ctx context.Context) error {
+	request := c.request
+	if c.plan.Pause > 0 {
+		request = c.timedRequest
+	}
 	for first := true; first || !c.over.Load(); first = false {
 		n := int(c.started.Add(1) - 1)
 		if c.plan.Once && n >= c.plan.requests() {
 			break
 		}
 		c.segments, c.partition = c.plan.request(n, c.segments[:0])
-		if err := c.request(ctx); err != nil {
+		if err := request(ctx); err != nil {
 			return fmt.Errorf("partition %d, from map %d: %w", c.partition, c.segments[0].mapIndex, err)
 		}
 		for _, s := range c.segments {
@@ -142,11 +155,17 @@ func (c *client) loop(ctx context.Context) error {
 	return nil
 }
 
-func (c *client) request(ctx context.Context) error {
-	if c.plan.Pause > 0 {
-		time.Sleep(c.plan.Pause)
-		defer func(start time.Time) { c.totals.Latencies = append(c.totals.Latencies, time.Since(start)) }(time.Now())
+func (c *client) timedRequest(ctx context.Context) error {
+	time.Sleep(c.plan.Pause)
+	start := time.Now()
+	if err := c.request(ctx); err != nil {
+		return err
 	}
+	c.totals.Latencies, c.totals.Waits = append(c.totals.Latencies, time.Since(start)), append(c.totals.Waits, c.watch.lap())
+	return nil
+}
+
+func (c *client) request(ctx context.Context) error {
 	if !c.plan.Reconnect {
 		return c.fetch()
 	}

@@ -27,6 +27,9 @@ const (
 	FirstByte   Measure = "first byte, ms"
 	RecordRate  Measure = "million records/s"
 	CPU         Measure = "CPU s"
+	// ServerP50 and ServerP99 end when the reply reaches the client's kernel, where P50 and P99 end when the client has checked it.
+	ServerP50 Measure = "server's p50, ms"
+	ServerP99 Measure = "server's p99, ms"
 	// ClientCPUPerGB shows how much of a shared machine the client took.
 	ClientCPUPerGB Measure = "client's CPU s/GB"
 	// Compiling is the share of a JVM's CPU time that went to its just-in-time compilers.

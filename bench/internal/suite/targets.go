@@ -33,6 +33,7 @@ func Targets() (targets []report.Target) {
 			{Workload: "4KiB", Measure: report.PeakRSS, Rivals: stock, Bound: 1.0 / 6},
 			{Workload: "1000-connections", Measure: report.PeakRSS, Bound: 150},
 			{Workload: "latency", Measure: report.P99, Rivals: stock, Bound: 0.5},
+			{Workload: "latency", Measure: report.ServerP99, Rivals: stock, Bound: 0.5},
 			{Workload: startupName, Measure: report.FirstByte, Rivals: stock, Bound: 0.1},
 		} {
 			t.Server = "shuffled-" + string(engine)

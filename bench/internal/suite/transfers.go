@@ -123,11 +123,17 @@ func (s *suite) measureRound(ctx context.Context, t transfer, plan *load.Plan, n
 		report.PeakRSS:        float64(used.PeakRSS) / float64(mib),
 		report.DeviceShare:    float64(used.DeviceBytes) / float64(totals.Bytes),
 	}
-	if n := len(totals.Latencies); n > 0 {
-		slices.Sort(totals.Latencies)
-		sample[report.P50], sample[report.P99] = milliseconds(totals.Latencies[n/2]), milliseconds(totals.Latencies[n*99/100])
+	if len(totals.Latencies) > 0 {
+		sample[report.P50], sample[report.P99] = percentiles(totals.Latencies)
+		sample[report.ServerP50], sample[report.ServerP99] = percentiles(totals.Waits)
 	}
 	return sample, nil
+}
+
+// percentiles returns milliseconds.
+func percentiles(times []time.Duration) (p50, p99 float64) {
+	slices.Sort(times)
+	return milliseconds(times[len(times)/2]), milliseconds(times[len(times)*99/100])
 }
 
 // fetchRound returns the plan's totals, with the latencies of the workload's probe if it has one.
@@ -137,7 +143,7 @@ func (s *suite) fetchRound(ctx context.Context, t transfer, plan *load.Plan, tar
 	}
 	// With a thread to spare, the probe does not wait in this process behind the large transfers.
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(t.Connections + t.probe.Connections + 1))
-	duration *= 3 // A 99th percentile needs many samples.
+	duration *= 5 // A 99th percentile needs many samples.
 	var bulk, probe load.Totals
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() (err error) {
@@ -149,6 +155,6 @@ func (s *suite) fetchRound(ctx context.Context, t transfer, plan *load.Plan, tar
 		return err
 	})
 	err := group.Wait()
-	bulk.Latencies = probe.Latencies
+	bulk.Latencies, bulk.Waits = probe.Latencies, probe.Waits
 	return bulk, err
 }

@@ -51,7 +51,7 @@ type transfer struct {
 	probe load.Pattern
 }
 
-// A JVM does not give memory back, so the workloads with many connections come late.
+// What many connections leave in a server's heap would count in later peaks, so those workloads come late.
 var transfers = []transfer{
 	{name: "4KiB", Pattern: load.Pattern{Data: data4K, Batch: batch, Connections: 4}},
 	{name: "1KiB", Pattern: load.Pattern{Data: data1K, Batch: batch, Connections: 4}},
@@ -67,9 +67,9 @@ var transfers = []transfer{
 		probe:   load.Pattern{Data: data4K, Batch: 1, Connections: 1, Pause: time.Millisecond},
 	},
 	{name: "reconnect", Pattern: load.Pattern{Data: data4K, Batch: batch, Connections: 4, Reconnect: true}},
+	{name: "many-maps", Pattern: load.Pattern{Data: dataMany, Batch: batch, Connections: 4}},
 	{name: "64-connections", Pattern: load.Pattern{Data: data4K, Batch: batch, Connections: 64}},
 	{name: "1000-connections", Pattern: load.Pattern{Data: data64K, Batch: batch, Connections: 1000}},
-	{name: "many-maps", Pattern: load.Pattern{Data: dataMany, Batch: batch, Connections: 4}},
 	{name: "cold-64KiB", Pattern: load.Pattern{Data: dataCold64K, Batch: batch, Connections: 4, Once: true}, cold: true},
 	{name: "cold-4MiB", Pattern: load.Pattern{Data: dataCold4M, Batch: 5, Connections: 4, Once: true}, cold: true},
 }
@@ -141,7 +141,7 @@ func (t transfer) describe() *report.Workload {
 		w.About += ", each for one request"
 	case t.probe.Connections > 0:
 		w.About += fmt.Sprintf(". One more connection times single segments of %v", units.Size(t.probe.Data.Size))
-		w.Shown = []report.Measure{report.P50, report.P99, report.ByteRate}
+		w.Shown = []report.Measure{report.P50, report.P99, report.ServerP50, report.ServerP99, report.ByteRate}
 	}
 	if t.Data.Size < 64*kib && !t.Data.Skewed {
 		w.Shown[0] = report.SegmentRate
