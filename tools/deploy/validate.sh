@@ -62,6 +62,9 @@ check_settings() {
 check_metrics() {
 	local args address='' path name
 	mapfile -t args < <(sed -nE 's/\$\(NODE_IP\)\]:[0-9]+/127.0.0.1]:0/; s/^ +- (--.*)/\1/p' kubernetes/daemonset.yaml)
+	# The metrics of copies need peers. It is its own only one, so that address is never dialled.
+	head -c 32 /dev/urandom | base64 >"$work/peer-secret"
+	args+=(--peers localhost:13562 --advertise localhost:13562 --peer-secret-file "$work/peer-secret" --copies 1)
 	"$shuffled" "${args[@]}" --dirs "$work/data" --state-dir "$work/state" 2>"$work/log" &
 	daemon=$!
 	while [[ -z $address ]]; do

@@ -98,3 +98,11 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot delete an application's files"
           description: "The log names them. The daemon needs to write to their directories."
+
+      - alert: ShuffledTooFewCopies
+        expr: shuffled_outputs_short_of_copies > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} holds outputs that have too few copies"
+          description: "shufflectl status lists them, and the peers that take none. If all peers are up, copying is behind: see --copy-rate."

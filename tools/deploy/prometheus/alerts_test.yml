@@ -171,3 +171,17 @@ tests:
             exp_annotations:
               summary: "bad cannot delete an application's files"
               description: "The log names them. The daemon needs to write to their directories."
+
+  - interval: 1m
+    input_series:
+      - {series: 'shuffled_outputs_short_of_copies{instance="bad"}', values: 1x30}
+      - {series: 'shuffled_outputs_short_of_copies{instance="repairing"}', values: 0x10 500-25x20}
+      - {series: 'shuffled_outputs_short_of_copies{instance="busy"}', values: 3x9 0 3x20}
+    alert_rule_test:
+      - alertname: ShuffledTooFewCopies
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad}
+            exp_annotations:
+              summary: "bad holds outputs that have too few copies"
+              description: "shufflectl status lists them, and the peers that take none. If all peers are up, copying is behind: see --copy-rate."
