@@ -1,6 +1,7 @@
 // Package control administers the shuffled daemon on this machine, through the
 // Unix socket in its state directory. The caller must be the daemon's user or root.
 // With an application's secret, [Remote] reaches the daemons on other machines.
+// With the peers' secret, [AddRemoteApp] registers an application with them.
 package control
 
 import (
@@ -17,9 +18,9 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
-	"strings"
 	"syscall"
 	"time"
+	"unicode/utf8"
 
 	"github.com/shuffle/shuffle/shuffled/internal/adminsock"
 )
@@ -39,6 +40,13 @@ type App struct {
 	// its files once it has run that long without a renewal: see [AppClient.KeepAlive].
 	// With zero the files stay until they are deleted.
 	Lease time.Duration `json:"lease_ns,omitempty"`
+}
+
+func (a App) encode() (json.RawMessage, error) {
+	if !utf8.ValidString(a.ID) || !utf8.ValidString(a.User) { // JSON would quietly turn it into another name.
+		return nil, fmt.Errorf("the application id %q or the user %q is not UTF-8", a.ID, a.User)
+	}
+	return json.Marshal(a)
 }
 
 // NotRunningError means that no daemon listens in a state directory.
@@ -82,12 +90,11 @@ func New(stateDir string) *Client {
 
 // AddApp registers an application, and returns once that is on disk. Repeating
 // a registration is harmless; it renews the lease, and what differs replaces what was there.
+//
+// With peers it registers for the whole cluster. Another user or secret then begins a new run, as does
+// an id that has been removed wherever it was added. Earlier outputs are served only if they are committed again.
 func (c *Client) AddApp(ctx context.Context, app App) error {
-	// JSON would quietly turn other bytes into a different name.
-	if names := app.ID + "/" + app.User; strings.ToValidUTF8(names, "") != names {
-		return fmt.Errorf("the application id %q or the user %q is not UTF-8", app.ID, app.User)
-	}
-	body, err := json.Marshal(app)
+	body, err := app.encode()
 	if err != nil {
 		return err
 	}

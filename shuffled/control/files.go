@@ -22,7 +22,7 @@ var (
 	// ErrUnknownApp means that the application is not registered: it never was,
 	// or it has been removed or deleted, or its lease has run out.
 	ErrUnknownApp = errors.New("the application is not registered")
-	// ErrDenied means that the daemon did not accept a call's signature.
+	// ErrDenied means that the daemon did not accept a call's signature, or has another peer secret.
 	ErrDenied = errors.New("not authorized")
 	// ErrDeletePending means that an application is deleted, and that the daemon will keep trying to delete the rest of its files.
 	ErrDeletePending = errors.New("some files are not deleted yet")

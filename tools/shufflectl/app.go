@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -25,21 +26,47 @@ type appAddCommand struct {
 
 	Lease      units.Duration `placeholder:"TIME" help:"Delete the application and its files once it goes this long without a renewal."`
 	MemoryOnly bool           `help:"Store nothing about the application, so that a restart of the daemon forgets it."`
+
+	Host           string `placeholder:"HOST:PORT" help:"Register with this daemon's cluster, over its peers' link, in place of this machine's daemon."`
+	PeerSecretFile string `placeholder:"FILE" help:"File that holds the peers' secret, for --host."`
 	secretFlags
 	daemonFlags
 }
 
+func (c *appAddCommand) check() error {
+	if (c.Host == "") != (c.PeerSecretFile == "") {
+		return errors.New("--host and --peer-secret-file go together")
+	}
+	if c.Host != "" {
+		if err := checkAddress(c.Host); err != nil {
+			return err
+		}
+	}
+	return cmp.Or(layout.CheckName("application id", c.Job), layout.CheckName("user", c.User))
+}
+
 func (c *appAddCommand) Run(ctx context.Context, console *console) error {
-	if err := cmp.Or(layout.CheckName("application id", c.Job), layout.CheckName("user", c.User)); err != nil {
+	if err := c.check(); err != nil {
 		return usageError{err}
 	}
 	secret, err := c.readSecret(ctx, console)
 	if err != nil {
 		return err
 	}
-	return c.call(ctx, func(ctx context.Context, daemon *control.Client) error {
-		return daemon.AddApp(ctx, control.App{ID: c.Job, User: c.User, Secret: secret, MemoryOnly: c.MemoryOnly, Lease: time.Duration(c.Lease)})
-	})
+	app := control.App{ID: c.Job, User: c.User, Secret: secret, MemoryOnly: c.MemoryOnly, Lease: time.Duration(c.Lease)}
+	if c.Host == "" {
+		return c.call(ctx, func(ctx context.Context, daemon *control.Client) error { return daemon.AddApp(ctx, app) })
+	}
+	peerSecret, err := readKey(ctx, "the peer secret file", c.PeerSecretFile, "text")
+	if err != nil {
+		return err
+	}
+	if c.Timeout > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, time.Duration(c.Timeout), fmt.Errorf("no answer within %v", c.Timeout))
+		defer cancel()
+	}
+	return control.AddRemoteApp(ctx, c.Host, peerSecret, app)
 }
 
 type appListCommand struct {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"log/slog"
+	"os"
 	"strings"
 	"testing"
 
@@ -54,6 +55,16 @@ func TestCommitPrintsTheHoldersAndFetchOutlivesTheFirst(t *testing.T) {
 		t.Errorf("the holders are now %q", holders)
 	}
 	sh.failed(sh.run(fetchJob+"--partition 0 --maps other --host "+b+" --peers "+c), exitBadData, "other", "missing")
+}
+
+func TestAppAddRegistersOverThePeersLink(t *testing.T) {
+	sh := newShell(t)
+	add := "app add afar --user bob --secret-file secret --state-dir nowhere --host " + sh.startPeers("a", "b")[1].Addr()
+	check(t, os.WriteFile(sh.path("peer-secret"), []byte("the peers' secret\n"), 0o600))
+	sh.failed(sh.run(add), exitUsage, "--peer-secret-file")
+	sh.failed(sh.run(add+" --peer-secret-file secret"), exitError, "different peer secrets")
+	sh.prints(sh.run(add+" --peer-secret-file peer-secret"), "")
+	sh.prints(sh.run("app list --state-dir a-state"), "afar\tbob\njob\talice\n")
 }
 
 func TestDrainSaysWhenItIsSafeToStop(t *testing.T) {

@@ -78,11 +78,9 @@ func (h handler) drain(w http.ResponseWriter, r *http.Request) {
 }
 
 func (h handler) addApp(w http.ResponseWriter, r *http.Request) {
-	var app control.App
-	decoder := json.NewDecoder(r.Body)
-	decoder.DisallowUnknownFields() // A newer client must not believe that we honoured them.
-	if err := decoder.Decode(&app); err != nil {
-		http.Error(w, "malformed registration: "+err.Error(), http.StatusBadRequest)
+	app, err := apps.Decode(r.Body)
+	if err != nil {
+		http.Error(w, err.Error(), http.StatusBadRequest)
 		return
 	}
 	if err := h.AddApp(app); err != nil {

@@ -4,8 +4,10 @@ package apps
 
 import (
 	"bytes"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"slices"
 	"strings"
@@ -118,6 +120,16 @@ func (r *Registry) newApp(id string, stored record) (*App, error) {
 	}
 	app := &App{ID: id, User: stored.User, Dir: layout.AppDir(stored.User, id), Signer: signer, secret: stored.Secret}
 	return app, r.setTerm(app, stored.Lease)
+}
+
+// Decode reads a registration that a client has sent.
+func Decode(message io.Reader) (registration control.App, err error) {
+	decoder := json.NewDecoder(message)
+	decoder.DisallowUnknownFields() // A newer client must not believe that we honoured them.
+	if err := decoder.Decode(&registration); err != nil {
+		return registration, fmt.Errorf("malformed registration: %w", err)
+	}
+	return registration, nil
 }
 
 // Add stores a registration, in place of any with the same id, and starts a term of its lease.

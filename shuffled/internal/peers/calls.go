@@ -2,19 +2,14 @@ package peers
 
 import (
 	"context"
-	"encoding/binary"
-	"encoding/json"
 	"errors"
-	"fmt"
-	"io"
 	"net"
 	"time"
+
+	"github.com/shuffle/shuffle/internal/peerwire"
 )
 
-// A message is a big-endian uint32 length and that many bytes of JSON. A reply is
-// a message that holds a result or an error. Raw bytes may lie between messages.
 const (
-	maxMessage = 64 << 20
 	// patience bounds each step of a call. It is long, for a sync to a busy disk:
 	// a member that has gone is found by the heartbeats.
 	patience = 2 * time.Minute
@@ -24,65 +19,40 @@ const (
 	poolTime = patience / 2
 )
 
-// Refusal is an error that the other end sent in a reply.
-type Refusal string
-
-func (r Refusal) Error() string { return string(r) }
-
-type reply struct {
-	Result  any     `json:"result,omitempty"`
-	Refusal Refusal `json:"error,omitempty"`
-}
-
 // Extend gives the next step its time. Messages do so themselves, and a loop over raw bytes must.
 func (c *Conn) Extend() error { return c.SetDeadline(time.Now().Add(patience)) }
 
 // Send writes a message.
 func (c *Conn) Send(message any) error {
-	body, err := json.Marshal(message)
-	if err != nil {
+	if err := c.Extend(); err != nil {
 		return err
 	}
-	if err = c.Extend(); err == nil {
-		_, err = c.Write(append(binary.BigEndian.AppendUint32(make([]byte, 0, 4+len(body)), uint32(len(body))), body...))
-	}
-	return err
+	return peerwire.Send(c, message)
 }
 
 // Receive reads a message, and not a byte more.
 func (c *Conn) Receive(message any) error {
-	var head [4]byte
 	if err := c.Extend(); err != nil {
 		return err
 	}
-	if _, err := io.ReadFull(c, head[:]); err != nil {
-		return err
-	}
-	if c.replied = true; c.accepted != nil {
-		c.Busy()
-	}
-	size := binary.BigEndian.Uint32(head[:])
-	if size > maxMessage {
-		return fmt.Errorf("a message of %d bytes is over the limit of %d", size, maxMessage)
-	}
-	body := make([]byte, size)
-	if _, err := io.ReadFull(c, body); err != nil {
-		return err
-	}
-	return json.Unmarshal(body, message)
+	return peerwire.Receive(c, message, func() {
+		if c.replied = true; c.accepted != nil {
+			c.Busy()
+		}
+	})
 }
 
 // Reply sends a result, or the refusal if that is not nil.
 func (c *Conn) Reply(result any, refusal error) error {
 	if refusal != nil {
-		return c.Send(reply{Refusal: Refusal(refusal.Error())})
+		return c.Send(peerwire.Reply{Refusal: peerwire.Refusal(refusal.Error())})
 	}
-	return c.Send(reply{Result: result})
+	return c.Send(peerwire.Reply{Result: result})
 }
 
-// Result reads a reply into result, which may be nil, or returns its [Refusal].
+// Result reads a reply into result, which may be nil, or returns its [peerwire.Refusal].
 func (c *Conn) Result(result any) error {
-	r := reply{Result: result}
+	r := peerwire.Reply{Result: result}
 	if err := c.Receive(&r); err != nil || r.Refusal == "" {
 		return err
 	}
@@ -117,7 +87,7 @@ func (c *Cluster) HandleCalls(service string, answer func(*Conn) error) {
 // Call runs one exchange with a service that [Cluster.HandleCalls] registered,
 // on a pooled stream. It is cut short if ctx ends or the member goes down. If a
 // stream turns out to have been closed while idle, the exchange is run again.
-// An exchange that returns nil or a [Refusal] must have left nothing unread.
+// An exchange that returns nil or a [peerwire.Refusal] must have left nothing unread.
 func (c *Cluster) Call(ctx context.Context, address, service string, exchange func(*Conn) error) error {
 	m, err := c.find(address)
 	if err != nil {
@@ -138,7 +108,7 @@ func (c *Cluster) Call(ctx context.Context, address, service string, exchange fu
 		if !stop() && err != nil {
 			err = ctx.Err()
 		}
-		c.giveBack(m, service, conn, ctx.Err() == nil && (err == nil || errors.As(err, new(Refusal))))
+		c.giveBack(m, service, conn, ctx.Err() == nil && (err == nil || errors.As(err, new(peerwire.Refusal))))
 		if err == nil || !pooled || replied || ctx.Err() != nil || errors.Is(err, net.ErrClosed) {
 			return err
 		}

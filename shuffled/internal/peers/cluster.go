@@ -25,6 +25,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/shuffle/shuffle/internal/peerwire"
 	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/observe"
 )
@@ -101,7 +102,7 @@ func New(cfg Config) (*Cluster, error) {
 	if c.self, err = cfg.findSelf(listed); err != nil {
 		return nil, err
 	}
-	if c.tls, err = tlsConfig(cfg.Secret); err != nil {
+	if c.tls, err = peerwire.TLSConfig(cfg.Secret); err != nil {
 		return nil, err
 	}
 	c.setMembers(listed)

@@ -2,10 +2,7 @@ package peers
 
 import (
 	"context"
-	"crypto/ed25519"
-	"crypto/rand"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -16,71 +13,18 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/shuffle/shuffle/internal/signed"
+	"github.com/shuffle/shuffle/internal/peerwire"
 	"github.com/shuffle/shuffle/shuffled/internal/accept"
 )
 
-// A stream begins like this:
-//
-//	caller: the preamble, whose first byte starts neither HTTP nor TLS
-//	both:   a TLS 1.3 handshake, each side with the key that is derived from the secret
-//	caller: a hello, as a message
-//	callee: a welcome, as a reply
-//	caller: one byte outside TLS, unless the welcome says that the stream stays encrypted
-//
-// A stream in the clear then carries on outside TLS, where sendfile can reach it.
-// The last byte keeps the callee from writing there while the caller's TLS may still read ahead.
-const (
-	preamble = "\xf5shuffled"
-	version  = 1
+const handshakeTimeout = 10 * time.Second
 
-	handshakeTimeout = 10 * time.Second
-
-	keyPurpose signed.Purpose = "peer"
-)
-
-type hello struct {
-	Version int    `json:"version"`
-	Service string `json:"service"`
-	From    string `json:"from"`
-	// To lets a daemon that is listed under two names refuse to count as two.
-	To      string `json:"to"`
-	Encrypt bool   `json:"encrypt"`
-}
-
-type welcome struct {
-	Encrypt bool `json:"encrypt"`
-}
-
-// tlsConfig serves both ends. Each accepts only the other's having our own key.
-func tlsConfig(secret []byte) (*tls.Config, error) {
-	seed, err := signed.DeriveKey(secret, keyPurpose)
-	if err != nil {
-		return nil, err
-	}
-	key := ed25519.NewKeyFromSeed(seed)
-	public := key.Public().(ed25519.PublicKey)
-	template := new(x509.Certificate)
-	certificate, err := x509.CreateCertificate(rand.Reader, template, template, public, key)
-	return &tls.Config{
-		Certificates: []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: key}},
-		MinVersion:   tls.VersionTLS13, SessionTicketsDisabled: true, DynamicRecordSizingDisabled: true,
-		ClientAuth: tls.RequireAnyClientCert, InsecureSkipVerify: true, // VerifyConnection takes the place of a chain of trust.
-		VerifyConnection: func(state tls.ConnectionState) error {
-			if len(state.PeerCertificates) == 0 || !public.Equal(state.PeerCertificates[0].PublicKey) {
-				return errors.New("the two ends have different peer secrets")
-			}
-			return nil
-		},
-	}, err
-}
-
-// Conn is an authenticated stream between two daemons. It starts with no deadline.
+// Conn is an authenticated stream, as package peerwire describes. It starts with no deadline.
 type Conn struct {
 	// Conn is the bare socket if the stream is not encrypted, so sendfile may use it.
 	net.Conn
 	// Peer is the address of the other end. For an accepted stream that is what
-	// the caller calls itself, and need not be listed here yet, or any more.
+	// the caller calls itself, and need not be listed here yet, or any more. An engine has none.
 	Peer string
 
 	socket   net.Conn
@@ -142,24 +86,16 @@ func (c *Cluster) Dial(ctx context.Context, address, service string) (*Conn, err
 }
 
 func (c *Cluster) greet(conn *Conn, service string) error {
-	if _, err := io.WriteString(conn.socket, preamble); err != nil {
-		return err
-	}
 	_, encrypt := c.lookUp(service)
-	var answer welcome
-	if err := conn.Ask(hello{Version: version, Service: service, From: c.self, To: conn.Peer, Encrypt: encrypt}, &answer); err != nil {
-		if errors.As(err, new(tls.RecordHeaderError)) {
-			return errors.New("what listens there is not a daemon with peers")
-		}
+	answer, err := peerwire.Greet(conn.socket, conn, peerwire.Hello{Service: service, From: c.self, To: conn.Peer, Encrypt: encrypt})
+	if err != nil {
 		return err
 	}
 	if !answer.Encrypt && !encrypt {
 		conn.Conn = conn.socket
-		if _, err := conn.Write([]byte{0}); err != nil {
-			return err
-		}
+		_, err = conn.Write([]byte{0})
 	}
-	return conn.SetDeadline(time.Time{})
+	return err
 }
 
 // Share lets the links use a port that has another protocol. It returns a
@@ -168,7 +104,7 @@ func (c *Cluster) greet(conn *Conn, service string) error {
 func (c *Cluster) Share(wait time.Duration, other func(conn *accept.Conn, silent bool)) func(*accept.Conn) {
 	return func(accepted *accept.Conn) {
 		first, err := peek(accepted.Socket, wait)
-		if err != nil || first != preamble[0] {
+		if err != nil || first != peerwire.Preamble[0] {
 			other(accepted, errors.Is(err, os.ErrDeadlineExceeded))
 			return
 		}
@@ -210,25 +146,25 @@ func peek(socket net.Conn, wait time.Duration) (byte, error) {
 
 func (c *Cluster) admit(conn *Conn) (func(*Conn), error) {
 	defer time.AfterFunc(handshakeTimeout, func() { conn.socket.Close() }).Stop()
-	start := make([]byte, len(preamble))
-	if _, err := io.ReadFull(conn.socket, start); err != nil || string(start) != preamble {
+	start := make([]byte, len(peerwire.Preamble))
+	if _, err := io.ReadFull(conn.socket, start); err != nil || string(start) != peerwire.Preamble {
 		return nil, errors.Join(errors.New("the preamble is wrong"), err)
 	}
-	var greeting hello
+	var greeting peerwire.Hello
 	if err := conn.Receive(&greeting); err != nil {
 		return nil, err
 	}
 	serve, encrypt := c.lookUp(greeting.Service)
 	var refusal error
 	switch {
-	case greeting.Version != version:
-		refusal = fmt.Errorf("the link has version %d, and %s knows only version %d", greeting.Version, c.self, version)
-	case greeting.To != c.self:
+	case greeting.Version != peerwire.Version:
+		refusal = fmt.Errorf("the link has version %d, and %s knows only version %d", greeting.Version, c.self, peerwire.Version)
+	case greeting.From != "" && greeting.To != c.self:
 		refusal = fmt.Errorf("the daemon that was dialled as %s calls itself %s", greeting.To, c.self)
 	case serve == nil:
 		refusal = fmt.Errorf("%s has no service %q", c.self, greeting.Service)
 	}
-	answer := welcome{Encrypt: encrypt || greeting.Encrypt}
+	answer := peerwire.Welcome{Encrypt: encrypt || greeting.Encrypt}
 	if err := errors.Join(refusal, conn.Reply(answer, refusal)); err != nil {
 		return nil, err
 	}

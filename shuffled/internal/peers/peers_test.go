@@ -19,6 +19,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/shuffle/shuffle/internal/peerwire"
 	"github.com/shuffle/shuffle/shuffled/internal/accept"
 	"github.com/shuffle/shuffle/shuffled/internal/observe"
 	rig "github.com/shuffle/shuffle/shuffled/internal/testrig"
@@ -117,7 +118,7 @@ func TestLinksAreRefusedWithAReason(t *testing.T) {
 	if _, err := a.Dial(t.Context(), b.Self(), "echo"); err == nil || !strings.Contains(err.Error(), "different peer secrets") {
 		t.Errorf("with another secret: %v", err)
 	}
-	if _, err := a.Dial(t.Context(), a.Self(), "absent"); !errors.As(err, new(Refusal)) {
+	if _, err := a.Dial(t.Context(), a.Self(), "absent"); !errors.As(err, new(peerwire.Refusal)) {
 		t.Errorf("an unknown service: %v", err)
 	}
 	if _, err := a.Dial(t.Context(), listen(t, "127.0.0.1:0").Addr().String(), "echo"); !errors.Is(err, ErrNotMember) {
@@ -132,7 +133,7 @@ func TestLinksAreRefusedWithAReason(t *testing.T) {
 
 func TestACallerWithoutTheSecretIsNotServed(t *testing.T) {
 	a, b := pair(t, "127.0.0.1", Config{}, Config{})
-	credulous, err := tlsConfig([]byte("another secret"))
+	credulous, err := peerwire.TLSConfig([]byte("another secret"))
 	rig.Check(t, err)
 	credulous.VerifyConnection = nil
 	socket := rig.Dial(t, b.Self()).Conn

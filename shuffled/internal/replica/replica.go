@@ -20,6 +20,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/shuffle/shuffle/internal/peerwire"
 	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/apps"
 	"github.com/shuffle/shuffle/shuffled/internal/cleanup"
@@ -119,6 +120,8 @@ func New(cfg Config) (*Keeper, error) {
 	r.ctx, r.stop = context.WithCancel(context.Background())
 	r.ledger = ledger.NewGossip(records, cfg.Cluster, r.recordsChanged, r.renewedElsewhere)
 	cfg.Cluster.HandleCalls(service, r.answerPeer)
+	cfg.Cluster.AlwaysEncrypt(peerwire.RegisterService)
+	cfg.Cluster.HandleCalls(peerwire.RegisterService, r.answerRegistration)
 	return r, nil
 }
 

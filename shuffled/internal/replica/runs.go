@@ -1,10 +1,13 @@
 package replica
 
 import (
+	"bytes"
+	"encoding/json"
 	"sync"
 	"sync/atomic"
 
 	"github.com/shuffle/shuffle/shuffled/control"
+	"github.com/shuffle/shuffle/shuffled/internal/apps"
 	"github.com/shuffle/shuffle/shuffled/internal/ledger"
 	"github.com/shuffle/shuffle/shuffled/internal/peers"
 )
@@ -36,6 +39,19 @@ func (r *Keeper) AddApp(registration control.App) error {
 		r.renew(id)
 	}
 	return err
+}
+
+// answerRegistration takes one from an engine that has the peers' secret.
+func (r *Keeper) answerRegistration(conn *peers.Conn) error {
+	var message json.RawMessage
+	if err := conn.Receive(&message); err != nil {
+		return err
+	}
+	registration, err := apps.Decode(bytes.NewReader(message))
+	if err == nil {
+		err = r.AddApp(registration)
+	}
+	return conn.Reply(nil, err)
 }
 
 // beginsRun reports whether a registration has another owner than the last, or comes
