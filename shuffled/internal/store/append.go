@@ -139,6 +139,3 @@ func (p Path) inParent(op string, do func(dir int, name string) error) error {
 		return nil
 	})
 }
-
-// Unlink deletes a file that was never served.
-func (p Path) Unlink() error { return p.unlink(0) }

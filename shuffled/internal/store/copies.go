@@ -1,9 +1,6 @@
 package store
 
-import (
-	"os"
-	"slices"
-)
+import "slices"
 
 // Copies is what keeps outputs on other daemons. Front ends reach it through the store.
 type Copies interface {
@@ -48,30 +45,9 @@ func (s *Store) Suspect(app, name string) {
 	}
 }
 
-// ForgetFile drops what is held for one data file.
-func (s *Store) ForgetFile(data Path) {
-	s.forget(func(f *File) bool { return f.disk == data.Disk && f.name == data.Name })
-}
-
-// Changed returns when either file or its attributes last changed, in Unix nanoseconds.
-func (o *Output) Changed() int64 { return max(o.data.id.changed, o.indexFile.id.changed) }
-
 // Annex returns a disk for a directory of the daemon's own, which it creates.
 // It is never searched or watched, and a store has room for one.
 func (s *Store) Annex(dir string) (*Disk, error) {
 	path, err := makeDir(dir)
 	return &Disk{path: path, maxCalls: s.disks[0].maxCalls}, err
-}
-
-// Open opens the regular file at p for reading.
-func (p Path) Open() (*os.File, error) {
-	if err := p.Disk.enter(housekeeping); err != nil {
-		return nil, err
-	}
-	defer p.Disk.leave()
-	fd, _, err := p.Disk.openFile(p.Name)
-	if err != nil {
-		return nil, err
-	}
-	return os.NewFile(uintptr(fd), p.String()), nil
 }

@@ -54,6 +54,23 @@ type Output struct {
 // Data returns the data file.
 func (o *Output) Data() *File { return o.data }
 
+// End returns the offset at which the index's last partition ends.
+func (o *Output) End() int64 {
+	if len(o.index) == 0 {
+		return 0
+	}
+	last := o.index[len(o.index)-1]
+	return last.Offset + last.StoredLength
+}
+
+// IsIndexAlone reports whether the output's spec named the index file as the data file too.
+func (o *Output) IsIndexAlone() bool {
+	return o.indexFile.id == o.data.id && o.indexFile.name == o.data.name
+}
+
+// Changed returns when either file or its attributes last changed, in Unix nanoseconds.
+func (o *Output) Changed() int64 { return max(o.data.id.changed, o.indexFile.id.changed) }
+
 // Extents returns the extents of partitions first to last, both included, once
 // it is sure that the data file holds them. The caller must not change them.
 func (o *Output) Extents(first, last int) ([]format.Extent, error) {

@@ -36,6 +36,19 @@ func (p Path) StatDir() (info DirInfo, err error) {
 	return info, err
 }
 
+// Open opens the regular file at p for reading.
+func (p Path) Open() (*os.File, error) {
+	if err := p.Disk.enter(housekeeping); err != nil {
+		return nil, err
+	}
+	defer p.Disk.leave()
+	fd, _, err := p.Disk.openFile(p.Name)
+	if err != nil {
+		return nil, err
+	}
+	return os.NewFile(uintptr(fd), p.String()), nil
+}
+
 // List returns the names in the directory at p.
 func (p Path) List() (names []string, err error) {
 	err = p.withDir(unix.O_RDONLY, func(dir *os.File) (err error) {
@@ -55,6 +68,9 @@ func (p Path) RemoveIfEmpty() error {
 	}
 	return nil
 }
+
+// Unlink deletes a file that was never served.
+func (p Path) Unlink() error { return p.unlink(0) }
 
 // Unlink deletes files, and returns how many there were to delete. It carries
 // on past a failure, and returns the first.
@@ -92,9 +108,6 @@ func (p Path) withDir(flags int, use func(dir *os.File) error) error {
 	return use(dir)
 }
 
-// Size returns the file's length in bytes.
-func (f *File) Size() int64 { return f.id.size }
-
 // MayPass reports whether a failure tells of the state of the machine rather
 // than of a file, so that a later try may succeed.
 func MayPass(err error) bool {
@@ -107,33 +120,4 @@ func MayPass(err error) bool {
 		}
 	}
 	return false
-}
-
-// ForgetDirs drops what is held for the data files beneath any of dirs, in one pass over the cache.
-func (s *Store) ForgetDirs(dirs map[Path]bool) {
-	if len(dirs) == 0 {
-		return
-	}
-	s.forget(func(f *File) bool {
-		for name := f.name; name != "."; {
-			if name = path.Dir(name); dirs[Path{Disk: f.disk, Name: name}] {
-				return true
-			}
-		}
-		return false
-	})
-}
-
-// End returns the offset at which the index's last partition ends.
-func (o *Output) End() int64 {
-	if len(o.index) == 0 {
-		return 0
-	}
-	last := o.index[len(o.index)-1]
-	return last.Offset + last.StoredLength
-}
-
-// IsIndexAlone reports whether the output's spec named the index file as the data file too.
-func (o *Output) IsIndexAlone() bool {
-	return o.indexFile.id == o.data.id && o.indexFile.name == o.data.name
 }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"hash/maphash"
 	"log/slog"
+	"path"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -76,8 +77,8 @@ func Open(cfg Config) (*Store, error) {
 	}
 	s.table.limit = max(cfg.MaxOpenFiles, 2*len(paths))
 	maxCalls := min(maxCallsPerDisk, s.table.limit/(2*len(paths)))
-	for _, path := range paths {
-		s.disks = append(s.disks, &Disk{path: path, maxCalls: int32(maxCalls)})
+	for _, dir := range paths {
+		s.disks = append(s.disks, &Disk{path: dir, maxCalls: int32(maxCalls)})
 	}
 	s.sweeper.Go(s.sweep)
 	return s, nil
@@ -172,6 +173,26 @@ func (s *Store) Load(key string, spec Spec) (*Output, error) {
 // Forget drops what is held for the data files beneath dir, which is relative to the local directories.
 func (s *Store) Forget(dir string) {
 	s.forget(func(f *File) bool { return within(f.name, dir) })
+}
+
+// ForgetFile drops what is held for one data file.
+func (s *Store) ForgetFile(data Path) {
+	s.forget(func(f *File) bool { return f.disk == data.Disk && f.name == data.Name })
+}
+
+// ForgetDirs drops what is held for the data files beneath any of dirs, in one pass over the cache.
+func (s *Store) ForgetDirs(dirs map[Path]bool) {
+	if len(dirs) == 0 {
+		return
+	}
+	s.forget(func(f *File) bool {
+		for name := f.name; name != "."; {
+			if name = path.Dir(name); dirs[Path{Disk: f.disk, Name: name}] {
+				return true
+			}
+		}
+		return false
+	})
 }
 
 func (s *Store) forget(match func(*File) bool) {

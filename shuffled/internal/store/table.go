@@ -50,6 +50,9 @@ type File struct {
 // Name returns the file's path.
 func (f *File) Name() string { return f.disk.join(f.name) }
 
+// Size returns the file's length in bytes.
+func (f *File) Size() int64 { return f.id.size }
+
 // Acquire returns a descriptor for one call that does not wait on the network,
 // after which the caller must Release it. Others share it: use explicit offsets.
 func (f *File) Acquire() (fd int, err error) {

@@ -40,10 +40,7 @@ func (r *Registry) DeleteFiles(ctx context.Context, app string, dirs []string) (
 func (r *Registry) empty(ctx context.Context, dir store.Path) error {
 	found, err := survey(ctx, []store.Path{dir})
 	if err == nil {
-		_, err = r.cfg.Store.Unlink(found.files)
-	}
-	for _, dir := range found.dirs {
-		err = cmp.Or(err, dir.RemoveIfEmpty())
+		_, err = found.delete(r.cfg.Store)
 	}
 	return err
 }

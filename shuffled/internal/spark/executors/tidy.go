@@ -147,10 +147,7 @@ func (r *Registry) usedLately(app string) bool {
 
 // sweep forgets the executors last, so that a sweep that is cut short is taken up again.
 func (t *tidier) sweep(app string, executors []*Executor, found contents) error {
-	deleted, err := t.cfg.Store.Unlink(found.files)
-	for _, dir := range found.dirs {
-		err = cmp.Or(err, dir.RemoveIfEmpty())
-	}
+	deleted, err := found.delete(t.cfg.Store)
 	if err != nil {
 		return err
 	}
@@ -181,6 +178,15 @@ func survey(ctx context.Context, dirs []store.Path) (found contents, err error) 
 	}
 	slices.Reverse(found.dirs)
 	return found, nil
+}
+
+// delete returns how many files it deleted. It carries on past a failure, and returns the first.
+func (c *contents) delete(s *store.Store) (int, error) {
+	deleted, err := s.Unlink(c.files)
+	for _, dir := range c.dirs {
+		err = cmp.Or(err, dir.RemoveIfEmpty())
+	}
+	return deleted, err
 }
 
 // list adds dir, if it exists, and returns its entries that match.
