@@ -6,6 +6,7 @@ import (
 	"os"
 	"syscall"
 
+	"github.com/shuffle/shuffle/bench/internal/load"
 	"github.com/shuffle/shuffle/fetcher"
 	"github.com/shuffle/shuffle/format"
 )
@@ -21,10 +22,12 @@ type fault struct {
 	cut, abandon bool
 	signal       syscall.Signal
 
-	// mustReport, if set, is the kind of failure that must name the damaged output.
+	// mustReport, if set, is the kind of failure that must name the damaged output, if that has no copy.
 	mustReport fetcher.Kind
 	// garbles says that the daemon may send damaged bytes, which only a checksum shows.
 	garbles bool
+	// ofIndex says that it needs an index, which a pushed file lacks.
+	ofIndex bool
 }
 
 var faults = []fault{
@@ -34,14 +37,16 @@ var faults = []fault{
 	{name: "kill the daemon", signal: syscall.SIGKILL},
 	{name: "restart the daemon", signal: syscall.SIGHUP},
 	{name: "flip a bit of data", before: flipData, mustReport: fetcher.KindCorrupt, garbles: true},
-	{name: "flip a bit of an index", before: flipIndex, mustReport: fetcher.KindCorrupt},
+	{name: "flip a bit of an index", before: flipIndex, mustReport: fetcher.KindCorrupt, ofIndex: true},
 	{name: "truncate data", before: truncateData, mustReport: fetcher.KindCorrupt},
 	{name: "delete data", before: deleteData, mustReport: fetcher.KindMissing},
-	{name: "delete an index", before: deleteIndex, mustReport: fetcher.KindMissing},
+	{name: "delete an index", before: deleteIndex, mustReport: fetcher.KindMissing, ofIndex: true},
 	// The kernel zeroes the tail of a truncated page even while a socket holds it.
 	{name: "truncate in mid-fetch", during: truncateData, garbles: true},
 	{name: "delete in mid-fetch", during: deleteData},
 }
+
+func (f fault) appliesTo(protocol load.Protocol) bool { return !f.ofIndex || protocol != pushed }
 
 func (f fault) strikesMidway() bool { return f.during != nil || f.cut || f.abandon || f.signal != 0 }
 

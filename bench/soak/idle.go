@@ -28,7 +28,7 @@ func holdIdle(ctx context.Context, n *node, count int) (idleConns, error) {
 	dialer := net.Dialer{Timeout: n.patience, KeepAlive: -1}
 	conns := make(idleConns, 0, count)
 	for i := range count {
-		conn, err := dialer.DialContext(ctx, "tcp", n.addrs[protocols[i%len(protocols)]])
+		conn, err := dialer.DialContext(ctx, "tcp", n.addrs[ports[i%len(ports)]])
 		if err != nil {
 			return conns, fmt.Errorf("idle connection %d: %w", i, err)
 		}
@@ -43,7 +43,7 @@ func (conns idleConns) probe(patience time.Duration) error {
 		if err := conn.SetDeadline(time.Now().Add(patience)); err != nil {
 			return err
 		}
-		if err := exchange(conn, protocols[i%len(protocols)]); err != nil {
+		if err := exchange(conn, ports[i%len(ports)]); err != nil {
 			return fmt.Errorf("idle connection %d is no longer served: %w", i, err)
 		}
 	}

@@ -33,9 +33,9 @@ type job struct {
 
 	target target
 	epoch  int64 // the node's, at the start
-	// fuse counts down the bytes of replies until the fault strikes.
-	fuse   atomic.Int64
-	struck atomic.Bool
+	// fuse counts down the bytes of replies until the fault strikes, once it is armed.
+	fuse          atomic.Int64
+	armed, struck atomic.Bool
 	// stop ends the job from any goroutine.
 	stop context.CancelCauseFunc
 
@@ -53,10 +53,16 @@ func (j *job) run(ctx context.Context) error {
 
 func (j *job) runAndJudge(ctx context.Context) error {
 	shuffle := j.shuffleRecords
-	if j.protocol == load.Spark {
+	switch j.protocol {
+	case load.Spark:
 		j.node.spark.Lock()
 		defer j.node.spark.Unlock()
 		shuffle = j.shuffleBlocks
+	case pushed:
+		shuffle = j.shufflePushed
+	}
+	if needsPeers(j.protocol) {
+		defer j.peers.enter(j.fault)()
 	}
 	if j.fault.signal != 0 {
 		j.node.restarting.Lock()
@@ -73,7 +79,7 @@ func (j *job) runAndJudge(ctx context.Context) error {
 		return err
 	case j.fault.strikesMidway() && !j.struck.Load():
 		return errors.New("the fault never struck")
-	case j.fault.mustReport != "" && !j.reported:
+	case j.fault.mustReport != "" && !j.reported && !needsPeers(j.protocol):
 		return errUnreported
 	}
 	return nil
@@ -86,10 +92,11 @@ func (j *job) withFault(ctx context.Context, size int64, fetch func(context.Cont
 			return err
 		}
 	}
-	j.fuse.Store(1 + j.random.Int64N(size))
 	fetchCtx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	j.stop = stop
+	j.fuse.Store(1 + j.random.Int64N(size))
+	j.armed.Store(true)
 	err := fetch(fetchCtx)
 	// A verdict on the bytes stands, whatever else has ended the fetch.
 	if cause := context.Cause(fetchCtx); cause != nil && !errors.Is(err, errWrongBytes) {
@@ -140,6 +147,9 @@ type fusedConn struct {
 
 func (c fusedConn) Read(p []byte) (int, error) {
 	j := c.job
+	if !j.armed.Load() {
+		return c.Conn.Read(p)
+	}
 	if left := j.fuse.Load(); left > 0 && left < int64(len(p)) {
 		p = p[:left]
 	}

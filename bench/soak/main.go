@@ -1,6 +1,6 @@
 // Command soak shows that the daemon and the libraries last. It runs jobs in
-// every protocol on loopback while it kills a daemon, cuts connections, and
-// damages and deletes files. It fails on a wrong byte, on a fault that is neither
+// every protocol on loopback, pushed and copied ones too, while it kills a daemon, cuts
+// connections, and damages and deletes files. It fails on a wrong byte, on a fault that is neither
 // reported nor survived, and on growth in memory, descriptors or goroutines.
 //
 // No verdict depends on speed. A slow machine runs fewer jobs, but still puts

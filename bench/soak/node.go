@@ -25,6 +25,7 @@ type node struct {
 	control    *control.Client
 	addrs      map[load.Protocol]string
 	statusAddr string
+	peer       *node // or nil
 
 	// restarting is held by the job that may signal the daemon, and guards pid.
 	restarting         sync.Mutex
@@ -43,7 +44,7 @@ func (s *soak) startNode(ctx context.Context, name string, args ...string) (*nod
 	n := &node{name: name, dir: filepath.Join(s.dir, name, "local"), patience: s.patience, control: control.New(stateDir), addrs: map[load.Protocol]string{}}
 	var err error
 	n.process, err = proc.Start(exec.Command(s.shuffled, append(args, "--dirs", n.dir, "--state-dir", stateDir,
-		"--listen=127.0.0.1:0", "--tez-listen=127.0.0.1:0", "--spark-listen=127.0.0.1:0",
+		"--tez-listen=127.0.0.1:0", "--spark-listen=127.0.0.1:0",
 		"--idle-timeout", fmt.Sprintf("%.0fs", (s.duration+24*time.Hour).Seconds()),
 		// The warm-up fills bounds as small as these, so later growth is a leak.
 		"--index-cache=256KiB", "--max-open-files=512",
@@ -51,16 +52,16 @@ func (s *soak) startNode(ctx context.Context, name string, args ...string) (*nod
 	if err != nil {
 		return nil, err
 	}
+	s.stops = append(s.stops, n.process.Stop)
 	var status control.Status
 	if n.statusAddr, err = n.process.Await(ctx, servingLine); err == nil {
 		status, err = n.control.Status(ctx)
 	}
 	if err != nil {
-		n.process.Stop()
 		return nil, err
 	}
 	n.pid, n.supervisorPID = status.PID, status.SupervisorPID
-	for _, protocol := range protocols {
+	for _, protocol := range ports {
 		n.addrs[protocol] = status.Protocols[string(protocol)].Listen
 	}
 	return n, nil
@@ -75,9 +76,9 @@ func (n *node) signal(signal syscall.Signal) error {
 	return syscall.Kill(n.pid, signal)
 }
 
-// awaitRestart returns once a new daemon answers.
+// awaitRestart returns once a new daemon answers, and its peer knows that.
 func (n *node) awaitRestart(ctx context.Context) error {
-	return eventually(ctx, n.patience, func() error {
+	err := eventually(ctx, n.patience, func() error {
 		status, err := n.control.Status(ctx)
 		if err != nil {
 			return err
@@ -89,6 +90,10 @@ func (n *node) awaitRestart(ctx context.Context) error {
 		n.epoch.Add(1)
 		return nil
 	})
+	if err != nil {
+		return err
+	}
+	return n.awaitPeer(ctx)
 }
 
 func (n *node) restartNow(ctx context.Context) error {

@@ -25,7 +25,7 @@ var (
 	segmentSizes = []int{200, 4 << 10, 4 << 10, 40 << 10, 400 << 10}
 )
 
-// reduce is a job in Hadoop's or Tez's dialect, on the real producer and fetcher.
+// reduce is a job of records, on the real libraries.
 type reduce struct {
 	*job
 	app   control.App
@@ -41,10 +41,10 @@ type reduce struct {
 	ledger  ledger
 }
 
-// shuffleRecords runs a job in Hadoop's or Tez's dialect.
+// shuffleRecords runs a job in Hadoop's or Tez's dialect, or one with copies.
 func (j *job) shuffleRecords(ctx context.Context) error {
 	r := newReduce(j)
-	if err := j.node.persist(ctx, func() error { return j.node.control.AddApp(ctx, r.app) }); err != nil {
+	if err := r.register(ctx); err != nil {
 		return err
 	}
 	var inputs []fetcher.Input
@@ -62,34 +62,48 @@ func (j *job) shuffleRecords(ctx context.Context) error {
 			j.target = target{output.Path, filepath.Join(filepath.Dir(output.Path), layout.IndexFile), output.Index[r.first], j.random}
 		}
 	}
-	if err := j.withFault(ctx, size, func(ctx context.Context) error { return r.fetch(ctx, inputs) }); err != nil {
+	config := fetcher.Config{DAG: r.dag, Tasks: r.tasks, Partition: r.first, Partitions: r.count, Codec: r.codec, MapsPerRequest: 1 + r.number%20}
+	if err := j.withFault(ctx, size, func(ctx context.Context) error { return r.fetch(ctx, config, inputs...) }); err != nil {
 		return err
 	}
 	return r.end(ctx)
 }
 
+func (r *reduce) register(ctx context.Context) (err error) {
+	for _, n := range r.node.holders() {
+		err = errors.Join(err, n.persist(ctx, func() error { return n.control.AddApp(ctx, r.app) }))
+	}
+	return err
+}
+
+func (r *reduce) appDir(n *node) string {
+	return filepath.Join(n.dir, layout.AppDir(r.app.User, r.app.ID))
+}
+
 // end frees the application's files in one of the three ways that an engine has.
 func (r *reduce) end(ctx context.Context) error {
-	n, dir := r.node, filepath.Join(r.node.dir, layout.AppDir(r.app.User, r.app.ID))
+	n := r.node
 	var err error
 	switch {
 	case r.fault.abandon: // The engine has crashed, and renews nothing.
 		r.app.Lease = time.Second
 		err = n.persist(ctx, func() error { return n.control.AddApp(ctx, r.app) })
-	case r.number%2 == 0:
+	case r.number%2 == 0 || n.peer != nil: // Only a delete spreads.
 		err = n.persist(ctx, func() error { return n.control.App(r.app.ID).Delete(ctx) })
 		if errors.Is(err, control.ErrUnknownApp) || errors.Is(err, control.ErrDeletePending) {
 			err = nil // A restart has interrupted the delete, and the new daemon must finish it.
 		}
 	default:
-		err = errors.Join(n.persist(ctx, func() error { return n.control.RemoveApp(ctx, r.app.ID) }), os.RemoveAll(dir))
+		err = errors.Join(n.persist(ctx, func() error { return n.control.RemoveApp(ctx, r.app.ID) }), os.RemoveAll(r.appDir(n)))
 	}
 	if err != nil {
 		return err
 	}
 	return eventually(ctx, r.patience, func() error {
-		if _, err := os.Lstat(dir); !errors.Is(err, fs.ErrNotExist) {
-			return fmt.Errorf("%w: %s was not deleted", errLeak, dir)
+		for _, holder := range n.holders() {
+			if _, err := os.Lstat(r.appDir(holder)); !errors.Is(err, fs.ErrNotExist) {
+				return fmt.Errorf("%w: %s was not deleted", errLeak, r.appDir(holder))
+			}
 		}
 		return nil
 	})
@@ -105,7 +119,7 @@ func newReduce(j *job) *reduce {
 	r.targetTask = j.random.IntN(r.tasks)
 	r.first = j.random.IntN(r.partitions)
 	r.count = 1 + j.random.IntN(r.partitions-r.first)
-	if j.protocol == load.Tez {
+	if j.protocol == load.Tez || j.protocol == copied && j.random.IntN(2) == 0 {
 		r.dag = 1 + j.random.IntN(3)
 	}
 	return r
@@ -113,48 +127,65 @@ func newReduce(j *job) *reduce {
 
 func pick[T any](random *rand.Rand, choices []T) T { return choices[random.IntN(len(choices))] }
 
-// runMap writes an attempt at a task. No two attempts have the same records.
+// produce appends an attempt's records, and returns those that are fetched. No two attempts have the same.
+func (r *reduce) produce(id attemptID, appendRecord func(partition int, key, value []byte) error) (fetched []format.Record) {
+	source := newRecordSource(r.seed+uint64(r.number), id)
+	for partition := range r.partitions {
+		records := source.records(r.segmentSize, id.task != r.targetTask)
+		for _, record := range records {
+			_ = appendRecord(partition, record.Key, record.Value) // The commit returns it.
+		}
+		if partition >= r.first && partition < r.first+r.count {
+			fetched = append(fetched, records...)
+		}
+	}
+	return fetched
+}
+
+// runMap writes an attempt at a task.
 func (r *reduce) runMap(ctx context.Context, task, attempt int) (fetcher.Input, producer.Result, error) {
-	input := fetcher.Input{Task: task, Attempt: attempt, MapID: fmt.Sprintf("map_%d_%d", task, attempt), Hosts: []string{r.node.addrs[r.protocol]}}
-	out, err := producer.New(producer.Config{
+	port := load.Hadoop
+	if r.dag != 0 {
+		port = load.Tez
+	}
+	input := fetcher.Input{Task: task, Attempt: attempt, MapID: fmt.Sprintf("map_%d_%d", task, attempt), Hosts: []string{r.node.addrs[port]}}
+	config := producer.Config{
 		Dir: r.node.dir, User: r.app.User, App: r.app.ID, DAG: r.dag, MapID: input.MapID,
 		Partitions: r.partitions, Codec: r.codec, Memory: 512 << 10, // The larger outputs spill.
-	})
+	}
+	if r.protocol == copied {
+		config.Copies = producer.Copies{Daemon: r.node.control.App(r.app.ID), Wait: true}
+	}
+	out, err := producer.New(config)
 	if err != nil {
 		return input, producer.Result{}, err
 	}
-	source := newRecordSource(r.seed+uint64(r.number), attemptID{task, attempt})
-	for partition := range r.partitions {
-		records := source.records(r.segmentSize, task != r.targetTask)
-		for _, record := range records {
-			_ = out.Append(partition, record.Key, record.Value) // Commit returns it.
-		}
-		if partition >= r.first && partition < r.first+r.count {
-			r.ledger.expect(source.id, records)
-		}
-	}
+	id := attemptID{task, attempt}
+	r.ledger.expect(id, r.produce(id, out.Append))
 	result, err := out.Commit(ctx)
+	// A daemon whose file is gone must bring the copy itself, as it does for stock clients.
+	if r.protocol == copied && r.fault.mustReport != fetcher.KindMissing {
+		input.Hosts = result.Holders
+	}
 	return input, result, err
 }
 
-func (r *reduce) fetch(ctx context.Context, inputs []fetcher.Input) error {
+// fetch adds to a config all that does not say what to fetch, and checks the records.
+func (r *reduce) fetch(ctx context.Context, config fetcher.Config, inputs ...fetcher.Input) error {
 	// The larger jobs do not fit, and so are merged through files.
 	pool, err := fetcher.NewPool(fetcher.PoolConfig{Memory: 2<<20 + 4*int64(r.codec.DecoderMemory()), Dial: r.dial})
 	if err != nil {
 		return err
 	}
 	defer pool.Close()
-	r.fetcher, err = fetcher.New(fetcher.Config{
-		App: r.app.ID, Secret: r.app.Secret, DAG: r.dag, Tasks: r.tasks, Partition: r.first, Partitions: r.count,
-		Codec: r.codec, Pool: pool, TempDir: r.tempDir(), MapsPerRequest: 1 + r.number%20,
-		ConnectUnit: r.patience, ConnectTimeout: r.patience, StallTimeout: r.patience,
-		OnFailure: func(failure *fetcher.Failure) {
-			if err := r.recoverFrom(ctx, failure); err != nil {
-				r.stop(err)
-			}
-		},
-	})
-	if err != nil {
+	config.App, config.Secret, config.Pool, config.TempDir = r.app.ID, r.app.Secret, pool, r.tempDir()
+	config.ConnectUnit, config.ConnectTimeout, config.StallTimeout = r.patience, r.patience, r.patience
+	config.OnFailure = func(failure *fetcher.Failure) {
+		if err := r.recoverFrom(ctx, failure); err != nil {
+			r.stop(err)
+		}
+	}
+	if r.fetcher, err = fetcher.New(config); err != nil {
 		return err
 	}
 	defer r.fetcher.Close()
@@ -180,10 +211,12 @@ func (r *reduce) fetch(ctx context.Context, inputs []fetcher.Input) error {
 // recoverFrom judges a failure, and then does what an engine would.
 func (r *reduce) recoverFrom(ctx context.Context, failure *fetcher.Failure) (err error) {
 	input := failure.Input
-	switch failure.Side {
-	case fetcher.SidePath:
+	switch {
+	case needsPeers(r.protocol):
+		err = fmt.Errorf("%w, since there are two copies: %w", errMisreported, failure)
+	case failure.Side == fetcher.SidePath:
 		err = r.pathFailed(failure)
-	case fetcher.SideProducer:
+	case failure.Side == fetcher.SideProducer:
 		if err = r.outputLost(input.Task == r.targetTask && input.Attempt == 0, failure.Kind, failure); err == nil {
 			input, _, err = r.runMap(ctx, input.Task, 1)
 		}

@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -15,7 +16,11 @@ import (
 	"github.com/shuffle/shuffle/bench/internal/load"
 )
 
-var protocols = []load.Protocol{load.Hadoop, load.Tez, load.Spark}
+var (
+	// ports are the protocols that have one of their own.
+	ports     = []load.Protocol{load.Hadoop, load.Tez, load.Spark}
+	protocols = append(slices.Clone(ports), copied, pushed)
+)
 
 type config struct {
 	shuffled, dir string
@@ -32,8 +37,10 @@ type config struct {
 // soak has two daemons, because a kill would hide a leak. Both get cuts and damage.
 type soak struct {
 	config
-	steady *node // holds the idle connections, and is measured
-	victim *node // is killed and restarted
+	steady *node  // holds the idle connections, and is measured
+	victim *node  // is killed and restarted
+	peers  *peers // nil unless some job needs them
+	stops  []func()
 	random *rand.Rand
 	jobs   int
 	tally  tally
@@ -44,11 +51,10 @@ func run(ctx context.Context, cfg config) error {
 	if err := errors.Join(os.Mkdir(s.tempDir(), 0o700), writeShuffles(ctx, s.shufflesDir())); err != nil {
 		return err
 	}
-	stop, err := s.startNodes(ctx)
-	if err != nil {
+	defer s.stopNodes()
+	if err := s.startNodes(ctx); err != nil {
 		return err
 	}
-	defer stop()
 	if err := s.phases(ctx); err != nil {
 		return err
 	}
@@ -58,24 +64,29 @@ func run(ctx context.Context, cfg config) error {
 	return nil
 }
 
-func (s *soak) startNodes(ctx context.Context) (stop func(), err error) {
-	if s.steady, err = s.startNode(ctx, "steady", "--status-listen=127.0.0.1:0", "--pprof"); err != nil {
-		return nil, err
+func (s *soak) startNodes(ctx context.Context) (err error) {
+	anyPort := []string{"--listen=127.0.0.1:0"}
+	if s.steady, s.victim, err = s.startPair(ctx, "", anyPort, anyPort); err != nil || !slices.ContainsFunc(s.protocols, needsPeers) {
+		return err
 	}
-	if s.victim, err = s.startNode(ctx, "victim", "--supervise"); err != nil {
-		s.steady.process.Stop()
-		return nil, err
+	return s.startPeers(ctx)
+}
+
+func (s *soak) startPair(ctx context.Context, suffix string, steadyArgs, victimArgs []string) (steady, victim *node, err error) {
+	if steady, err = s.startNode(ctx, "steady"+suffix, append(steadyArgs, "--status-listen=127.0.0.1:0", "--pprof")...); err != nil {
+		return nil, nil, err
 	}
-	stop = func() {
-		s.steady.process.Stop()
-		s.victim.process.Stop()
+	if victim, err = s.startNode(ctx, "victim"+suffix, append(victimArgs, "--supervise")...); err != nil {
+		return nil, nil, err
 	}
 	// A supervisor gives up if its first daemon dies before it is ready, but holds a hangup until then.
-	if err := s.victim.restartNow(ctx); err != nil {
+	return steady, victim, victim.restartNow(ctx)
+}
+
+func (s *soak) stopNodes() {
+	for _, stop := range slices.Backward(s.stops) {
 		stop()
-		return nil, err
 	}
-	return stop, nil
 }
 
 func (s *soak) tempDir() string     { return filepath.Join(s.dir, "fetcher-temp") }
@@ -128,12 +139,15 @@ func (s *soak) runJobs(ctx context.Context, until time.Time) error {
 
 // deck returns a job for each fault in each protocol on each node, shuffled.
 func (s *soak) deck() (jobs []*job) {
-	// The steady daemon gets most of the jobs, since each is a chance to leak.
-	nodes := []*node{s.victim, s.steady, s.steady, s.steady}
 	for _, protocol := range s.protocols {
+		// The steady daemon gets most of the jobs, since each is a chance to leak. Both peers get all of theirs.
+		nodes := []*node{s.victim, s.steady, s.steady, s.steady}
+		if needsPeers(protocol) {
+			nodes = []*node{s.peers.victim, s.peers.steady}
+		}
 		for _, f := range s.faults {
 			for _, n := range nodes {
-				if f.signal == 0 || n == s.victim {
+				if f.appliesTo(protocol) && (f.signal == 0 || n.supervisorPID != 0) {
 					jobs = append(jobs, &job{soak: s, protocol: protocol, fault: f, node: n})
 				}
 			}

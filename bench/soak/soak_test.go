@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"runtime"
 	"strings"
 	"sync"
@@ -56,7 +57,7 @@ func TestASoundDaemonPasses(t *testing.T) {
 	cfg.protocols = protocols
 	var report strings.Builder
 	cfg.out = &report
-	if err := run(t.Context(), cfg); err != nil || strings.Count(report.String(), " 8 / 0") != len(protocols) {
+	if err := run(t.Context(), cfg); err != nil || !regexp.MustCompile(`delete( +8 / 0){3}( +0 / 4){2}\n`).MatchString(report.String()) {
 		t.Errorf("got %v after\n%s", err, &report)
 	}
 }
@@ -74,6 +75,15 @@ func forge(t target) error {
 	return os.WriteFile(t.data, file, 0o600)
 }
 
+// deleteOnBothPeers deletes every pushed file of the target's shuffle.
+func deleteOnBothPeers(t target) error {
+	dirs, err := filepath.Glob(regexp.MustCompile(`\w+-peer/`).ReplaceAllString(filepath.Dir(t.data), "*-peer/"))
+	for _, dir := range dirs {
+		err = errors.Join(err, os.RemoveAll(dir))
+	}
+	return err
+}
+
 func TestTheSoakFailsWhenTheProductSeemsWrong(t *testing.T) {
 	defer func(all []format.Codec) { codecs = all }(codecs)
 	codecs = []format.Codec{format.None}
@@ -84,10 +94,11 @@ func TestTheSoakFailsWhenTheProductSeemsWrong(t *testing.T) {
 		want      error
 	}{
 		{[]load.Protocol{load.Hadoop}, fault{name: "a wrong byte that no checksum shows", before: forge}, errWrongBytes},
+		{[]load.Protocol{pushed}, fault{name: "both copies lost", before: deleteOnBothPeers}, errMisreported},
 		{[]load.Protocol{load.Spark}, fault{name: "a wrong byte from a sound file", before: flipData}, errWrongBytes},
-		{protocols[1:], fault{name: "a swallowed fault", before: harmless, mustReport: fetcher.KindCorrupt}, errUnreported},
-		{protocols[1:], fault{name: "a sound output blamed", before: deleteData}, errMisreported},
-		{protocols[1:], fault{name: "the wrong kind", before: deleteData, mustReport: fetcher.KindCorrupt}, errMisreported},
+		{ports[1:], fault{name: "a swallowed fault", before: harmless, mustReport: fetcher.KindCorrupt}, errUnreported},
+		{ports[1:], fault{name: "a sound output blamed", before: deleteData}, errMisreported},
+		{ports[1:], fault{name: "the wrong kind", before: deleteData, mustReport: fetcher.KindCorrupt}, errMisreported},
 	} {
 		for _, protocol := range test.protocols {
 			t.Run(fmt.Sprintf("%s/%s", protocol, test.fault.name), func(t *testing.T) {
@@ -103,9 +114,8 @@ func TestEachKindOfLeakIsSeen(t *testing.T) {
 	s := &soak{config: shortest(t, load.Hadoop)}
 	s.idle = 0
 	must(t, os.Mkdir(s.tempDir(), 0o700))
-	stop, err := s.startNodes(t.Context())
-	must(t, err)
-	defer stop()
+	defer s.stopNodes()
+	must(t, s.startNodes(t.Context()))
 	baseline, err := s.settle(t.Context(), nil)
 	must(t, err)
 	// A leak is there at the first look, so there is no need to wait.

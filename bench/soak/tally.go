@@ -40,7 +40,11 @@ func (t *tally) print(out io.Writer, protocols []load.Protocol, faults []fault) 
 	for _, f := range faults {
 		fmt.Fprintf(out, "\n%-24s", f.name)
 		for _, protocol := range protocols {
-			fmt.Fprintf(out, "%14s", fmt.Sprintf("%d / %d", t.jobs[outcome{protocol, f.name, true}], t.jobs[outcome{protocol, f.name, false}]))
+			cell := "-"
+			if f.appliesTo(protocol) {
+				cell = fmt.Sprintf("%d / %d", t.jobs[outcome{protocol, f.name, true}], t.jobs[outcome{protocol, f.name, false}])
+			}
+			fmt.Fprintf(out, "%14s", cell)
 		}
 	}
 	fmt.Fprintln(out)

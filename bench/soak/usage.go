@@ -22,6 +22,10 @@ const (
 	goroutineSlack  = 4
 	descriptorSlack = 4
 	heapSlack       = 1 << 20
+
+	// A peer also keeps some idle streams each way, and remembers each application's delete for a week.
+	peerStreams   = 12
+	heapPerDelete = 2 << 10
 )
 
 // footprint is what one process holds at rest.
@@ -45,35 +49,43 @@ func (f footprint) within(baseline footprint, owner string) error {
 	)
 }
 
-// usage covers the steady daemon, the victim's supervisor, and this process, which runs the libraries.
+// usage covers the steady daemons, the victim's supervisor, and this process, which runs the libraries.
 type usage struct {
-	daemon, supervisor, libraries footprint
-	daemonResident                int // bytes
+	daemon, peer, supervisor, libraries footprint
+	daemonResident                      int // bytes
+	peerJobs                            int
 }
 
-const usageHeading = `               ---------------- daemon ---------------   ----------- libraries ---------   supervisor
-  time    jobs goroutines descriptors heap MiB RSS MiB   goroutines descriptors heap MiB  descriptors`
+// peerAllowance returns the peer's footprint, with what it may gain by design until a later usage.
+func (u usage) peerAllowance(later usage) footprint {
+	return footprint{u.peer.goroutines + peerStreams, u.peer.descriptors + peerStreams, u.peer.heap + heapPerDelete*(later.peerJobs-u.peerJobs)}
+}
+
+const usageHeading = `               ---------------- daemon ---------------   ------------- peer ------------   ----------- libraries ---------   supervisor
+  time    jobs goroutines descriptors heap MiB RSS MiB   goroutines descriptors heap MiB   goroutines descriptors heap MiB  descriptors`
+
+const mib = 1 << 20
+
+func (f footprint) String() string {
+	return fmt.Sprintf("%10d %11d %8.2f", f.goroutines, f.descriptors, float64(f.heap)/mib)
+}
 
 func (u usage) String() string {
-	const mib = 1 << 20
-	d, l := u.daemon, u.libraries
-	return fmt.Sprintf("%10d %11d %8.2f %7d   %10d %11d %8.2f  %11d",
-		d.goroutines, d.descriptors, float64(d.heap)/mib, u.daemonResident/mib, l.goroutines, l.descriptors, float64(l.heap)/mib, u.supervisor.descriptors)
+	return fmt.Sprintf("%v %7d   %v   %v  %11d", u.daemon, u.daemonResident/mib, u.peer, u.libraries, u.supervisor.descriptors)
 }
 
 // settle waits until all is at rest and, given a baseline, back within it. So a
 // slow machine takes longer, and only what is never freed fails.
 func (s *soak) settle(ctx context.Context, baseline *usage) (now usage, err error) {
-	if _, err := s.victim.status(ctx); err != nil {
-		return now, s.victim.process.Explain(err)
-	}
-	if _, err := s.steady.status(ctx); err != nil {
-		return now, s.steady.process.Explain(err)
+	for _, n := range append(s.peers.nodes(), s.victim, s.steady) {
+		if _, err := n.status(ctx); err != nil {
+			return now, n.process.Explain(err)
+		}
 	}
 	err = eventually(ctx, s.patience, func() error {
 		status, err := s.steady.status(ctx)
 		if err == nil {
-			err = s.atRest(status)
+			err = errors.Join(s.atRest(status), s.peers.atRest(ctx))
 		}
 		if err == nil {
 			now, err = s.measure(ctx)
@@ -83,6 +95,7 @@ func (s *soak) settle(ctx context.Context, baseline *usage) (now usage, err erro
 		}
 		return errors.Join(
 			now.daemon.within(baseline.daemon, "the daemon's"),
+			now.peer.within(baseline.peerAllowance(now), "the peer's"),
 			now.supervisor.within(baseline.supervisor, "the supervisor's"),
 			now.libraries.within(baseline.libraries, "the libraries'"),
 		)
@@ -122,7 +135,12 @@ func (s *soak) measure(ctx context.Context) (u usage, err error) {
 		err = errors.Join(err, failure)
 		return n
 	}
-	u.daemon = footprint{note(s.steady.goroutines(ctx)), note(descriptors(s.steady.pid)), note(s.steady.liveHeap(ctx))}
+	of := func(n *node) footprint {
+		return footprint{note(n.goroutines(ctx)), note(descriptors(n.pid)), note(n.liveHeap(ctx))}
+	}
+	if u.daemon = of(s.steady); s.peers != nil {
+		u.peer, u.peerJobs = of(s.peers.steady), int(s.peers.jobs.Load())
+	}
 	u.supervisor.descriptors = note(descriptors(s.victim.supervisorPID))
 	u.libraries = footprint{runtime.NumGoroutine(), note(descriptors(os.Getpid())), ownLiveHeap()}
 	text, readErr := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.steady.pid))
