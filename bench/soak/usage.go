@@ -25,7 +25,7 @@ const (
 
 	// A peer also keeps some idle streams each way, and remembers each application's delete for a week.
 	peerStreams   = 12
-	heapPerDelete = 2 << 10
+	heapPerDelete = 3 << 10
 )
 
 // footprint is what one process holds at rest.
