@@ -103,6 +103,7 @@ func (c *Client) AddApp(ctx context.Context, app App) error {
 
 // RemoveApp forgets an application and its Spark executors, and leaves its files.
 // It also ends a lease, and calls off a pending delete. An unknown id is no error.
+// Peers keep the application and its copies: see [AppClient.Delete].
 func (c *Client) RemoveApp(ctx context.Context, id string) error {
 	return c.call(ctx, http.MethodDelete, adminsock.AppsRoute+"?id="+url.QueryEscape(id), nil, nil)
 }

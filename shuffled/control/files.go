@@ -39,9 +39,9 @@ type Stage struct {
 	Name string `json:"name,omitempty"`
 }
 
-// AppClient manages one application's files on one daemon. It is safe for
-// concurrent use, and needs no closing. Its calls return [ErrUnknownApp] once
-// the application has gone.
+// AppClient manages one application's files through one daemon, which passes renewals
+// and deletes on to its peers. It is safe for concurrent use, and needs no closing.
+// Its calls return [ErrUnknownApp] once the application has gone.
 type AppClient struct {
 	id   string
 	post func(ctx context.Context, target string, body []byte) (status int, reply []byte, err error)

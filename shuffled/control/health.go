@@ -64,7 +64,7 @@ type CleanupStatus struct {
 // Failure is something that went wrong.
 type Failure struct {
 	Time time.Time `json:"time"`
-	// Source is a protocol, or "disk", "cleanup" or "daemon".
+	// Source is a protocol, or "disk", "cleanup", "peers", "copies" or "daemon".
 	Source string `json:"source"`
 	// Kind is as in [ProtocolStatus].Errors, or for a disk its new state.
 	Kind   string `json:"kind"`

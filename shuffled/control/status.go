@@ -21,7 +21,7 @@ type Status struct {
 	HMACAlgorithm string `json:"hmac_algorithm"`
 	// Apps is the number of registered applications.
 	Apps int `json:"apps"`
-	// Protocols has an entry for each port that is open: "hadoop", "tez", "spark".
+	// Protocols has an entry for each port that is open: "hadoop", "tez", "spark". Once it has been used, "push" has one too.
 	Protocols  map[string]ProtocolStatus `json:"protocols"`
 	Sent       SentBytes                 `json:"sent_bytes"`
 	IndexCache CacheStatus               `json:"index_cache"`

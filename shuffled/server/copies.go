@@ -21,7 +21,7 @@ func (s *Server) keepCopies() (err error) {
 		},
 		Copies: cfg.Copies, Rate: cfg.CopyRate, Reserve: s.cfg.DiskReserve, CheckOwner: s.cfg.CheckOwner,
 		Lease: cfg.CopyLease, ScanInterval: cfg.ScanInterval, ScrubInterval: cfg.ScrubInterval,
-		Failures: s.failures, Logger: s.cfg.Logger,
+		Failures: s.failures,
 	})
 	if err != nil {
 		return err

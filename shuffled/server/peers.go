@@ -29,7 +29,8 @@ type ClusterConfig struct {
 	// PeerTimeout is how long a peer may be silent before its copies are restored elsewhere. The default is one minute.
 	PeerTimeout time.Duration
 
-	// Copies is how many daemons hold each output, its own included. The default is 2, and 1 copies nothing.
+	// Copies is how many daemons hold each output, its own included. The default is 2.
+	// With 1, only a drain or a named holder copies.
 	Copies int
 	// CopyRate bounds the bytes a second that this daemon sends as copies. The default is 256 MiB.
 	CopyRate int64

@@ -162,10 +162,10 @@ func (r *Keeper) commit(k key, call routes.Call) (routes.Outcome, error) {
 			done <- result{err: err}
 			return
 		}
-		r.outdateEarlier(e)
 		r.mu.Lock()
 		e.addNamed(named)
 		r.mu.Unlock()
+		r.outdateEarlier(e)
 		if r.wake(); call.Background {
 			done <- result{}
 			return
@@ -189,6 +189,7 @@ func (r *Keeper) secure(e *entry, named []string) (outcome routes.Outcome, err e
 	r.census(r.ctx, []*entry{e}, r.view(), e.isNote())
 	r.outdateEarlier(e)
 	failures := r.spread(r.ctx, e, began)
+	r.outdateEarlier(e) // An offer, too, may have turned up an earlier writing.
 	if failures == errSuperseded {
 		return outcome, fmt.Errorf("%s: %w", e.key, failures)
 	}

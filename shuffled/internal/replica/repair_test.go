@@ -15,14 +15,14 @@ import (
 
 // idleKeeper never runs, so it dials nobody.
 func idleKeeper(t *testing.T, self, other string) *Keeper {
-	cfg := Config{Copies: 1, StateDir: t.TempDir(), Logger: slog.New(slog.DiscardHandler)}
+	cfg, logger := Config{Copies: 1, StateDir: t.TempDir()}, slog.New(slog.DiscardHandler)
 	var err error
 	cfg.Cluster, err = peers.New(peers.Config{Members: []string{self, other}, Advertise: self, Secret: []byte("secret"), HasRoom: func() bool { return true }})
 	rig.Check(t, err)
 	cfg.State, err = state.Open(cfg.StateDir)
 	rig.Check(t, err)
 	t.Cleanup(func() { cfg.State.Close() })
-	cfg.Store, err = store.Open(store.Config{Dirs: []string{t.TempDir()}, CacheBytes: 1 << 20, Logger: cfg.Logger})
+	cfg.Store, err = store.Open(store.Config{Dirs: []string{t.TempDir()}, CacheBytes: 1 << 20, Logger: logger})
 	rig.Check(t, err)
 	t.Cleanup(cfg.Store.Close)
 	r, err := New(cfg)

@@ -14,7 +14,6 @@ package replica
 import (
 	"context"
 	"errors"
-	"log/slog"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -66,7 +65,6 @@ type Config struct {
 	CheckOwner                         bool
 
 	Failures *observe.Failures
-	Logger   *slog.Logger
 }
 
 // Keeper is safe for concurrent use.
