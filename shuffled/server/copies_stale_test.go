@@ -14,11 +14,11 @@ import (
 	"github.com/shuffle/shuffle/shuffled/server"
 )
 
-// rewrite puts another output in the place of one that was written to dir.
-func (n *node) rewrite(dir, id string, sizes ...int) rig.Output {
+// rewrite puts another output in the place of the map "m" that was written to dir.
+func (n *node) rewrite(dir string, sizes ...int) rig.Output {
 	rig.Check(n.t, os.RemoveAll(dir))
 	time.Sleep(20 * time.Millisecond) // a step of the files' clock
-	output, _ := n.put(id, sizes...)
+	output, _ := n.put("m", sizes...)
 	return output
 }
 
@@ -35,7 +35,7 @@ func TestADrainMovesAnOutputThatWasWrittenAgainSinceItWasCopied(t *testing.T) {
 	t.Parallel()
 	all := startMembers(t, 2)
 	_, dir, _ := all[0].commit("m", 10)
-	second := all[0].rewrite(dir, "m", 11)
+	second := all[0].rewrite(dir, 11)
 	all[0].drain()
 	all[0].stop()
 	all[1].expectOutput(second)
@@ -51,7 +51,7 @@ func TestNoDaemonServesAnEarlierWritingOnceALaterOneIsCommitted(t *testing.T) {
 			if reader.expectOutput(first); away {
 				reader.stop()
 			}
-			second := all[0].rewrite(dir, "m", 11)
+			second := all[0].rewrite(dir, 11)
 			_, err := all[0].app().Commit(t.Context(), control.Output{MapID: "m"})
 			if rig.Check(t, err); away {
 				reader.start()

@@ -47,7 +47,8 @@ func (r *Keeper) Load(spec store.Spec, read func(store.Spec) (*store.Output, err
 			break
 		} else if e.original {
 			return read(spec)
-		} else if r.superseded(e) {
+		}
+		if r.superseded(e) {
 			r.discard(e)
 			continue
 		} else if r.hasLaterRemains(e.manifest) {
