@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"os"
 	"slices"
 	"syscall"
 	"text/tabwriter"
@@ -44,7 +45,6 @@ var experiments = []experiment{
 	{"filter-faults", "filter", tasksAndNode, []variant{plain, checkpoints, copies, both}},
 	{"filter-calm", "filter", noFaults, []variant{plain, checkpoints, copies, both}},
 	{"sort-faults", "sort", tasksAndNode, []variant{plain, checkpoints, copies, both}},
-	{"sort-calm", "sort", noFaults, []variant{plain, checkpoints, copies, both}},
 	{"snapshots", "filter", noFaults, []variant{noSnapshots, inDirectory, inEtcd}},
 	{"master", "filter", masterTwice, []variant{inDirectory, inEtcd}},
 	{"masters-node", "filter", mastersNode, []variant{plain, copies}},
@@ -62,6 +62,7 @@ func (e experiment) measure(ctx context.Context, r rig, w *workload, rounds int,
 			if err != nil {
 				return fmt.Errorf("%s, %s, round %d: %w", e.name, variants[at].name, round+1, err)
 			}
+			fmt.Fprintf(os.Stderr, "%s, round %d, %s: %.2f s, and %.2f s of CPU\n", e.name, round+1, variants[at].name, result.elapsed.Seconds(), result.cpu.Seconds())
 			outcomes[at] = append(outcomes[at], result)
 		}
 	}
