@@ -161,7 +161,7 @@ func TestAnEarlierWritingDoesNotStandInForALaterOneThatIsLost(t *testing.T) {
 			if at.writer != 0 {
 				dir = t.TempDir() // The first writing stays.
 			}
-			all[at.writer].rewrite(dir, 11)
+			all[at.writer].rewrite(dir)
 			_, err = all[at.writer].app().Commit(t.Context(), control.Output{MapID: "m"}, all[at.holder].Addr())
 			rig.Check(t, err)
 			lost := members{all[at.writer], all[at.holder]}
@@ -187,7 +187,7 @@ func TestACopyDoesNotStandInForWhatIsLeftOfALaterWriting(t *testing.T) {
 			rig.Check(t, os.Remove(filepath.Join(dir, lost)))
 			all[0].expectOutput(first)
 			all[0].stop()
-			all[0].rewrite(dir, 11)
+			all[0].rewrite(dir)
 			rig.Check(t, os.Remove(filepath.Join(dir, lost)))
 			all[0].start()
 			all[0].expectNoOutput("m")

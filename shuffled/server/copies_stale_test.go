@@ -15,10 +15,10 @@ import (
 )
 
 // rewrite puts another output in the place of the map "m" that was written to dir.
-func (n *node) rewrite(dir string, sizes ...int) rig.Output {
+func (n *node) rewrite(dir string) rig.Output {
 	rig.Check(n.t, os.RemoveAll(dir))
 	time.Sleep(20 * time.Millisecond) // a step of the files' clock
-	output, _ := n.put("m", sizes...)
+	output, _ := n.put("m", 11)
 	return output
 }
 
@@ -35,7 +35,7 @@ func TestADrainMovesAnOutputThatWasWrittenAgainSinceItWasCopied(t *testing.T) {
 	t.Parallel()
 	all := startMembers(t, 2)
 	_, dir, _ := all[0].commit("m", 10)
-	second := all[0].rewrite(dir, 11)
+	second := all[0].rewrite(dir)
 	all[0].drain()
 	all[0].stop()
 	all[1].expectOutput(second)
@@ -51,7 +51,7 @@ func TestNoDaemonServesAnEarlierWritingOnceALaterOneIsCommitted(t *testing.T) {
 			if reader.expectOutput(first); away {
 				reader.stop()
 			}
-			second := all[0].rewrite(dir, 11)
+			second := all[0].rewrite(dir)
 			_, err := all[0].app().Commit(t.Context(), control.Output{MapID: "m"})
 			if rig.Check(t, err); away {
 				reader.start()

@@ -20,6 +20,8 @@ type Disk struct {
 	health   atomic.Pointer[control.DiskStatus] // nil until the disk is watched
 	calls    atomic.Int64                       // see oneEnded
 	queue    fairQueue
+	// writesHang says that the write probe is overdue.
+	writesHang atomic.Bool
 	// overtaken counts the searches that have gone on to other disks, and still await this one.
 	overtaken atomic.Int32
 }

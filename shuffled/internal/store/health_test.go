@@ -76,6 +76,12 @@ func TestEachFaultHasItsStateAndPasses(t *testing.T) {
 				if got := disk.Status(); got.State != want || (err != nil) != (want == control.DiskSick) || got.TotalBytes != roomy.total {
 					t.Errorf("%s: want %s, and got %+v, %v", name, want, got, err)
 				}
+				if want != control.DiskSick {
+					hung, begun := want != control.DiskOK && c.write.err == errHang, false
+					if err := disk.AwaitWrite(func() error { begun = true; return nil }); begun == hung || errors.Is(err, errDiskHung) != hung {
+						t.Errorf("%s: a write was begun: %v, and gives %v", name, begun, err)
+					}
+				}
 			}
 			expect(time.Minute, control.DiskOK)
 			read.next.Store(&c.read)

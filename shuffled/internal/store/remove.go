@@ -26,7 +26,7 @@ func (s *Store) RemoveContext(ctx context.Context, dir string, match func(name s
 	defer giveUp()
 	var failures []error
 	for _, disk := range s.disks {
-		if err := disk.Await(func() error { return disk.remove(ctx, dir, match) }); err != nil && !isAbsent(err) {
+		if err := disk.AwaitWrite(func() error { return disk.remove(ctx, dir, match) }); err != nil && !isAbsent(err) {
 			failures = append(failures, fmt.Errorf("deleting in %s: %w", disk.join(dir), err))
 		}
 	}

@@ -15,6 +15,7 @@ import (
 func TestADeleteThatWasGivenUpSparesWhatIsWrittenAfterwards(t *testing.T) {
 	for want, giveUp := range map[error]func(*Disk, context.CancelFunc){
 		errIsolated:      func(d *Disk, _ context.CancelFunc) { d.health.Store(&control.DiskStatus{State: control.DiskSick}) },
+		errDiskHung:      func(d *Disk, _ context.CancelFunc) { d.writesHang.Store(true) },
 		context.Canceled: func(_ *Disk, cancel context.CancelFunc) { cancel() },
 	} {
 		synctest.Test(t, func(t *testing.T) {

@@ -86,7 +86,18 @@ func (d *Disk) uncount() bool {
 }
 
 // Await runs a long call, and stops waiting for it if the disk is isolated meanwhile.
-func (d *Disk) Await(call func() error) error {
+func (d *Disk) Await(call func() error) error { return await(call, d.isolation) }
+
+// AwaitWrite is [Disk.Await] for a call that changes the disk, and also gives up on one that
+// serves reads and hangs writes. No call is begun there, as each would keep a turn from the reads.
+func (d *Disk) AwaitWrite(call func() error) error {
+	if err := d.writeStall(); err != nil {
+		return err
+	}
+	return await(call, d.writeStall)
+}
+
+func await(call, obstacle func() error) error {
 	result := make(chan error, 1)
 	go func() { result <- call() }()
 	recheck := time.NewTicker(recheckEvery)
@@ -96,7 +107,7 @@ func (d *Disk) Await(call func() error) error {
 		case err := <-result:
 			return err
 		case <-recheck.C:
-			if err := d.isolation(); err != nil {
+			if err := obstacle(); err != nil {
 				return err
 			}
 		}

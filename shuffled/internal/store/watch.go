@@ -66,6 +66,14 @@ func (d *Disk) isolation() error {
 	return nil
 }
 
+// writeStall returns why a write must not be waited for, or nil.
+func (d *Disk) writeStall() error {
+	if d.writesHang.Load() {
+		return fmt.Errorf("%s: %w", d.path, errDiskHung)
+	}
+	return d.isolation()
+}
+
 // finding is the result of a probe.
 type finding struct {
 	err         error
@@ -86,6 +94,8 @@ func (p *probe) start() {
 	p.running, p.age = true, 0
 	go func() { p.result <- p.check() }()
 }
+
+func (p *probe) overdue(timeout time.Duration) bool { return p.running && p.age >= timeout }
 
 func (p *probe) finish(found finding) {
 	p.running, p.heard = false, true
@@ -181,13 +191,13 @@ func (w *watcher) tick() {
 func (w *watcher) judge() (state control.DiskState, cause string) {
 	read, write := w.read.last, w.write.last
 	switch {
-	case w.quiet > w.Timeout, w.read.running && w.read.age >= w.Timeout:
+	case w.quiet > w.Timeout, w.read.overdue(w.Timeout):
 		return control.DiskSick, fmt.Sprintf("no read has returned for %v", w.Timeout)
 	case isAbsent(read.err), read.err == nil && isAbsent(write.err): // Either probe may be the first to see it.
 		return control.DiskMissing, cmp.Or(read.err, write.err).Error()
 	case read.err != nil, errors.Is(write.err, errReadBack):
 		return control.DiskSick, cmp.Or(read.err, write.err).Error()
-	case w.write.running && w.write.age >= w.Timeout:
+	case w.write.overdue(w.Timeout):
 		return control.DiskUnwritable, fmt.Sprintf("a write has not finished in %v", w.Timeout)
 	case errors.Is(write.err, unix.ENOSPC), errors.Is(write.err, unix.EDQUOT):
 		return control.DiskFull, write.err.Error()
@@ -205,6 +215,7 @@ func (w *watcher) publish() {
 	if now.State, now.Cause = w.judge(); now.State != before.State || now.Since.IsZero() {
 		now.Since = time.Now()
 	}
+	w.disk.writesHang.Store(w.write.overdue(w.Timeout))
 	w.disk.health.Store(&now)
 	if now.State != before.State {
 		w.Changed(now)

@@ -32,7 +32,7 @@ func (r *Registry) DeleteFiles(ctx context.Context, app string, dirs []string) (
 		if outOfBounds != nil || shared {
 			continue
 		}
-		failure = cmp.Or(failure, place.Disk.Await(func() error { return r.empty(ctx, place) }))
+		failure = cmp.Or(failure, place.Disk.AwaitWrite(func() error { return r.empty(ctx, place) }))
 	}
 	return failure
 }
