@@ -52,6 +52,9 @@ func (m *Machine) judge(f failure) {
 // inherit takes in the failure of an earlier master's attempt. The verdict
 // waits for the other nodes, since the task may be running or finished on one.
 func (m *Machine) inherit(f failure) {
+	if f.task.published && slices.Contains(f.task.failed, f.number) {
+		return // An earlier master let the task go on, so it must not be denied a rerun now.
+	}
 	f.count()
 	if f.task.open() {
 		f.task.reason = f.reason
