@@ -3,6 +3,7 @@ package ledger
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -42,6 +43,8 @@ type Gossip struct {
 
 	mu       sync.Mutex
 	compared map[string]comparison // by peer: the last that succeeded
+	// acting has the records that are being merged and acted on, by a channel that is closed after that.
+	acting map[chan struct{}][]Record
 }
 
 // comparison is what need not be compared again. Ledgers can stay different, as when one has given up an application.
@@ -49,7 +52,10 @@ type comparison struct{ epoch, ours, theirs uint64 }
 
 // NewGossip registers the service by which ledgers are compared. The callbacks may run concurrently.
 func NewGossip(l *Ledger, cluster *peers.Cluster, changed, renewed func(app string)) *Gossip {
-	g := &Gossip{Ledger: l, cluster: cluster, changed: changed, renewed: renewed, compared: map[string]comparison{}}
+	g := &Gossip{
+		Ledger: l, cluster: cluster, changed: changed, renewed: renewed,
+		compared: map[string]comparison{}, acting: map[chan struct{}][]Record{},
+	}
 	cluster.AlwaysEncrypt(service)
 	cluster.HandleCalls(service, g.answer)
 	return g
@@ -76,9 +82,36 @@ func (g *Gossip) take(m message) error {
 	for _, app := range m.Renewed {
 		g.renewed(app)
 	}
-	changed, err := g.Merge(m.Records...)
+	if len(m.Records) == 0 {
+		return nil
+	}
+	return g.act(m.Records)
+}
+
+// act merges records, and returns once they have been acted on. A comparison may
+// have brought one just before its writer does, who must still wait for the effect.
+func (g *Gossip) act(records []Record) error {
+	done := make(chan struct{})
+	g.mu.Lock()
+	g.acting[done] = records
+	g.mu.Unlock()
+	changed, err := g.Merge(records...)
 	for _, app := range changed {
 		g.changed(app)
+	}
+	close(done) // It comes before the wait, or two could wait for each other.
+	g.mu.Lock()
+	delete(g.acting, done)
+	others := maps.Clone(g.acting)
+	g.mu.Unlock()
+	ours := map[Stamp]bool{}
+	for _, r := range records {
+		ours[r.Stamp] = true
+	}
+	for theyAreDone, theirs := range others {
+		if slices.ContainsFunc(theirs, func(r Record) bool { return ours[r.Stamp] }) {
+			<-theyAreDone
+		}
 	}
 	return err
 }
