@@ -194,3 +194,14 @@ func TestACopyDoesNotStandInForWhatIsLeftOfALaterWriting(t *testing.T) {
 		})
 	}
 }
+
+func TestANewRunIsNotServedWhatTheLastLeftUnfinished(t *testing.T) {
+	t.Parallel()
+	all := startMembers(t, 2)
+	output, dir := all[0].put("m", 100, 100)
+	rig.Check(t, os.Truncate(filepath.Join(dir, layout.DataFile), 150))
+	all[0].hadoop().Get("map=m&reduce=0").Expect(t, rig.HadoopBody(0, output))
+	all[0].remove()
+	all[0].add(rig.App)
+	all[0].expectNoOutput("m")
+}
