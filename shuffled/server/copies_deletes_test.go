@@ -4,11 +4,13 @@ import (
 	"context"
 	"net/http"
 	"os"
+	"path/filepath"
 	"slices"
 	"sync"
 	"testing"
 	"time"
 
+	"github.com/shuffle/shuffle/internal/layout"
 	"github.com/shuffle/shuffle/shuffled/control"
 	"github.com/shuffle/shuffle/shuffled/internal/spark/sparktest"
 	rig "github.com/shuffle/shuffle/shuffled/internal/testrig"
@@ -23,6 +25,8 @@ func TestADeletedStageNeverComesBackAndMayBeRunAgain(t *testing.T) {
 			_, dir, holders := all[0].commit("s1_m0", 10)
 			spared, _, _ := all[0].commit("s10_m0", 10)
 			_, uncommitted := all[0].put("s1_m1", 10)
+			_, unfinished := all[0].put("s1_m2", 100, 100)
+			rig.Check(t, os.Truncate(filepath.Join(unfinished, layout.DataFile), 150))
 			all[0].expectOutput(spared)
 			absent := map[string]members{"the origin": all[:1], "the holder": {all.at(holders[1])}}[away]
 			for _, n := range absent {
@@ -35,8 +39,9 @@ func TestADeletedStageNeverComesBackAndMayBeRunAgain(t *testing.T) {
 			for _, n := range all {
 				n.expectNoOutput("s1_m0")
 				n.expectNoOutput("s1_m1")
+				n.expectNoOutput("s1_m2")
 			}
-			if exists(dir) || exists(uncommitted) || len(all.copies()) != 1 {
+			if exists(dir) || exists(uncommitted) || exists(unfinished) || len(all.copies()) != 1 {
 				t.Errorf("files remain, and the copies are %v", all.copies())
 			}
 			time.Sleep(20 * time.Millisecond) // a step of the files' clock

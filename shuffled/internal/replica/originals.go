@@ -227,8 +227,10 @@ func (r *Keeper) noticeLocked(k key, rehash bool) (*entry, error) {
 	if err == nil {
 		defer o.close()
 		m, err = r.judge(k, o, rehash)
-	} else if o.data != nil && r.cutOff(r.describe(k, o)) == errOutdated {
-		err = errOutdated // It is incomplete, and its first partitions would be served.
+	} else if o.data != nil { // It is incomplete, and its first partitions would be served.
+		if why := r.cutOff(r.describe(k, o)); why == errDeleted || why == errOutdated {
+			err = why
+		}
 	}
 	if err == nil && (e == nil || !e.original || e.manifest.Hashed != m.Hashed || e.data != o.data.path) {
 		next := newEntry(m, o.data.path)
