@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -86,14 +87,14 @@ func TestWritersPushOnWhileANewMasterRestoresTheCoordinator(t *testing.T) {
 	clientOf := func(addresses ...string) *push.Client {
 		return j.newClient(func(c *push.ClientConfig) { c.Coordinators = addresses })
 	}
-	saved := make(chan struct{})
+	var saves atomic.Int32
 	election := recovery.Directory{Path: t.TempDir(), Lease: time.Hour}
-	first, tasks := j.lead(watchedElection{election, sync.OnceFunc(func() { close(saved) })}, addresses[0]), clientOf(addresses...)
+	first, tasks := j.lead(watchedElection{election, func() { saves.Add(1) }}, addresses[0]), clientOf(addresses...)
 
 	before := j.start(tasks, 0, 0).push(10, 2<<10).commit()
 	_, err := first.Heartbeat(recovery.Report{Node: "a node that joins brings a snapshot", Full: true})
 	check(t, err)
-	<-saved
+	eventually(t, "a snapshot follows the one that began the term", func() bool { return saves.Load() > 1 })
 	since := j.start(tasks, 1, 0).push(30, 2<<10) // It uses locations that the snapshot lacks.
 	receipt, err := since.Finish()
 	check(t, errors.Join(err, tasks.Accept(t.Context(), receipt)))
