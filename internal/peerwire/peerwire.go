@@ -111,8 +111,13 @@ func Ask(stream io.ReadWriter, message, result any) error {
 	if err := Send(stream, message); err != nil {
 		return err
 	}
+	return Result(func(reply any) error { return Receive(stream, reply, func() {}) }, result)
+}
+
+// Result has receive read a reply into result, which may be nil, or returns its [Refusal].
+func Result(receive func(message any) error, result any) error {
 	reply := Reply{Result: result}
-	if err := Receive(stream, &reply, func() {}); err != nil || reply.Refusal == "" {
+	if err := receive(&reply); err != nil || reply.Refusal == "" {
 		return err
 	}
 	return reply.Refusal

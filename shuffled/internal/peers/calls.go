@@ -51,13 +51,7 @@ func (c *Conn) Reply(result any, refusal error) error {
 }
 
 // Result reads a reply into result, which may be nil, or returns its [peerwire.Refusal].
-func (c *Conn) Result(result any) error {
-	r := peerwire.Reply{Result: result}
-	if err := c.Receive(&r); err != nil || r.Refusal == "" {
-		return err
-	}
-	return r.Refusal
-}
+func (c *Conn) Result(result any) error { return peerwire.Result(c.Receive, result) }
 
 // Ask sends a message and reads the reply.
 func (c *Conn) Ask(message, result any) error {

@@ -45,6 +45,9 @@ func (d *disk) trouble() error {
 	return nil
 }
 
+// stalled reports whether a write would fail or hang, by the store's word or by work that was left behind.
+func (d *disk) stalled() bool { return d.trouble() != nil || d.overdue.Load() > 0 }
+
 // refusal returns why the disk takes no new data.
 func (d *disk) refusal() error {
 	switch status := d.Status(); {

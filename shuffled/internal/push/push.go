@@ -199,7 +199,7 @@ func (f *Frontend) openLocations() (open []*location) {
 // writableLocations leaves out those on a disk that is failing. A write would lose
 // their buffers, or hang, and the disk may be back before the commit.
 func (f *Frontend) writableLocations() []*location {
-	return slices.DeleteFunc(f.openLocations(), func(l *location) bool { return l.disk.trouble() != nil || l.disk.overdue.Load() > 0 })
+	return slices.DeleteFunc(f.openLocations(), func(l *location) bool { return l.disk.stalled() })
 }
 
 // Stop ends the waits for memory and for replicas, so that the links can be cut.

@@ -97,7 +97,7 @@ func (f *Frontend) prepare(s *shuffle) (ready []*disk, _ error) {
 	var mu sync.Mutex
 	err := f.onEachDisk(func(d *disk) error {
 		refusal := d.refusal()
-		if d.trouble() != nil || d.overdue.Load() > 0 {
+		if d.stalled() {
 			return cmp.Or(refusal, errOverdue)
 		}
 		err := d.await(reservePatience, func(*atomic.Int64) error {
